@@ -1,0 +1,31 @@
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import settings
+
+import xrake
+from tests.reference import label
+
+settings.register_profile("xrake", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("xrake")
+
+
+@pytest.fixture
+def table():
+    """Two by three cells, with row and column totals that agree."""
+    return label([[30, 9, 11, 10], [12, 1, 2, 3], [18, 4, 5, 6]])
+
+
+@pytest.fixture
+def seed():
+    return xr.DataArray([[1.0, 2, 3], [4, 5, 6]], coords={"row": ["r", "s"], "column": ["x", "y", "z"]})
+
+
+@pytest.fixture
+def margins(seed):
+    return [xr.DataArray([12.0, 18], {"row": seed.row}), xr.DataArray(np.array([9.0, 11, 10]), {"column": seed.column})]
+
+
+@pytest.fixture
+def deaths():
+    return xrake.tutorial.mortality(counties=3, draws=0)

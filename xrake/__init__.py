@@ -1,0 +1,51 @@
+"""Raking for xarray: move noisy estimates as little as possible so that they add up to trusted totals.
+
+Importing the package registers ``.rake`` on DataArray and Dataset. The names in ``__all__`` are the public
+interface; every submodule but `xrake.tutorial` is private.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from xrake import accessor, tutorial  # noqa: F401
+from xrake._version import __version__
+from xrake.api import rake
+from xrake.core.losses import Power
+from xrake.errors import ConvergenceError, InfeasibleError, InputError, RakeError, RakeWarning
+from xrake.io.frame import from_frame
+from xrake.margin import Margin
+
+if TYPE_CHECKING:
+    from xrake.problem import Problem
+    from xrake.report import Report
+    from xrake.summary import Summary
+
+__all__ = [
+    "ConvergenceError",
+    "InfeasibleError",
+    "InputError",
+    "Margin",
+    "Power",
+    "Problem",
+    "RakeError",
+    "RakeWarning",
+    "Report",
+    "Summary",
+    "__version__",
+    "from_frame",
+    "rake",
+    "tutorial",
+]
+
+# These pull in SciPy, so they load on first use.
+_LAZY = {"Problem": "problem", "Report": "report", "Summary": "summary"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'xrake' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"xrake.{_LAZY[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

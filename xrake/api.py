@@ -1,0 +1,98 @@
+"""The function that rakes."""
+
+from __future__ import annotations
+
+from typing import Any, Unpack
+
+import xarray as xr
+
+from xrake.errors import InputError
+from xrake.options import Margins, RakeOptions, split
+
+
+def rake(data: xr.DataArray, margins: Margins = None, **options: Unpack[RakeOptions]) -> xr.Dataset:
+    """Move estimates as little as possible so that they add up to their totals.
+
+    This is ``data.rake(...)`` as a function. Arrays are matched by dim name and label, and are never
+    modified. A dim that nothing sums over is a batch of independent problems.
+
+    Parameters
+    ----------
+    data : DataArray
+        The estimates, with any totals at their aggregate labels. Dense, sparse or chunked.
+    margins : DataArray, Margin, or a list or name-to-margin mapping of them, optional
+        Totals given as arrays of their own.
+    aggregate : mapping, optional
+        The label that holds the total on each dim. Without this, `hierarchy` or `margins`, it is 0.
+    hierarchy : mapping, optional
+        For a dim, each label's parent: a DataArray, or the name of a coordinate.
+    hard : mapping, list of mappings, DataArray or bool, optional
+        The aggregates that must be met; the rest are observations. By default all are hard, except
+        those with a finite weight of their own.
+    weights : number or DataArray, optional
+        A larger weight moves less; ``inf`` holds a value and 0 leaves it out.
+    loss : {"entropic", "chi2", "logistic", "quadratic", "gras"} or Power
+        How a move is measured.
+    lower, upper : number or DataArray, optional
+        Bounds on the raked values.
+    measure : number or DataArray, optional
+        The size of each cell, when the values are densities or rates.
+    missing : {"impute", "mask"}, optional
+        Whether NaN cells are unknowns (the default without `margins`) or do not exist.
+    variance : number or DataArray, optional
+        The variance of independent inputs.
+    covariance : DataArray, optional
+        The covariance of the inputs, over the dims and their twins (``cause``, ``cause_2``).
+    draws : str, optional
+        The dim that holds samples of the inputs.
+    consistency_tol : float, default 1e-6
+        The share by which hard totals may be changed to agree with each other.
+    unreachable : {"raise", "skip", "spread"}
+        What to do with a nonzero total over only zeros or no cells.
+    method : {"auto", "newton", "ipf", "stagewise"}
+        ``"stagewise"`` is a different estimator, which rakes one level after another.
+    uncertainty : {"delta", "monte_carlo"}
+        Differentiate the solution, or rake every draw.
+    samples : int, default 1000
+        How many normal samples Monte Carlo takes from `variance` or `covariance`.
+    rng : int or numpy.random.Generator, optional
+        The randomness of those samples, and of ``integers="random"``.
+    return_covariance : "auto", bool or dim names
+        By default the covariance is returned if it fits 64 MB. Dim names give the blocks over them.
+    tol : float, default 1e-10
+        The largest gap between a total and its cells, relative to their sizes.
+    max_iter : int, optional
+        The most steps: by default 500 of Newton's method, or 10,000 sweeps of IPF.
+    errors : {"raise", "flag"}
+        With ``"flag"``, a problem that fails gets NaN and a ``solver_status``, and the rest are solved.
+    integers : bool or "random"
+        Add ``rounded``: whole numbers that add up.
+    progress : bool, optional
+        Show a bar; by default on a terminal or in a notebook, when the work takes seconds.
+
+    Returns
+    -------
+    Dataset
+        ``raked`` and ``observed``; with an uncertain input, ``variance``, ``standard_error`` and
+        ``covariance``; the multipliers, the fitted margins, and how each solve ended.
+
+    Raises
+    ------
+    InputError
+        If the input is malformed, ambiguous or misaligned.
+    InfeasibleError
+        If the totals contradict each other or cannot be reached.
+    ConvergenceError
+        If the solver stops short of `tol`.
+    """
+    if isinstance(data, xr.Dataset):
+        raise InputError("Name the variable to rake: ds.rake('deaths') or xrake.rake(ds['deaths']).")
+    return rake_source(data, None, margins, options)
+
+
+def rake_source(source: Any, name: Any, margins: Margins, options: Any) -> xr.Dataset:
+    """Rake a DataArray, or the variable `name` of a Dataset."""
+    from xrake.problem import Problem
+
+    what, how = split(options)
+    return Problem(source, margins, name=name, **what).solve(**how)

@@ -1,0 +1,94 @@
+"""Solve a batch in chunks that fit the cache, on several threads, and propagate its uncertainty."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from xrake.core.arrays import Array, slices
+from xrake.core.propagate import Noise, propagate
+from xrake.core.solve import solve
+from xrake.core.system import Finding, Settings, Solution, System
+
+CHUNK = 150_000
+"""Entries solved at once."""
+_MOST_THREADS = 8
+
+Progress = Callable[[Iterator[Any], int], Iterator[Any]]
+
+
+@dataclass
+class Outcome:
+    """A solution with its uncertainty. `variance` and `draws` run over the cells and then the totals."""
+
+    solution: Solution
+    variance: Array | None = None
+    covariance: Array | None = None
+    draws: Array | None = None
+
+
+def threads() -> int:
+    available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(available, _MOST_THREADS)
+
+
+def each(work: Callable[[Any], Any], items: Sequence[Any], progress: Progress | None = None) -> list[Any]:
+    """Apply `work` to the items, in order. The first goes alone, so that the others reuse its structure."""
+
+    def quiet(item: Any) -> Any:
+        # Trial steps overflow by design; every result is judged by its residual.
+        with np.errstate(all="ignore"):
+            return work(item)
+
+    def results() -> Iterator[Any]:
+        yield quiet(items[0])
+        if len(items) > 1:
+            pool = ThreadPoolExecutor(threads())
+            try:
+                yield from pool.map(quiet, items[1:])
+            finally:
+                pool.shutdown(cancel_futures=True)
+
+    return list(progress(results(), len(items)) if progress else results())
+
+
+def solve_chunk(system: System, settings: Settings, start: Array | None = None) -> Solution:
+    """Solve by the method that the settings ask for."""
+    return solve(system, settings, start)
+
+
+def run(
+    system: System,
+    settings: Settings,
+    noise: Noise | None = None,
+    blocks: Array | None = None,
+    progress: Progress | None = None,
+) -> Outcome:
+    """Solve every problem; with `noise`, add the delta method's variance and covariance `blocks`."""
+
+    def work(columns: slice) -> Outcome:
+        solution = solve_chunk(system.columns(columns), settings)
+        spread = (None, None)
+        if noise is not None and solution.derivative is not None:
+            spread = propagate(solution.derivative(), noise.columns(columns), blocks)  # type: ignore[assignment]
+        findings = [replace(found, columns=found.columns + columns.start) for found in solution.findings]
+        return Outcome(replace(solution, findings=findings, derivative=None), *spread)
+
+    operator = system.operator
+    chunks = each(work, slices(system.batch, operator.cells + operator.totals, CHUNK), progress)
+    if len(chunks) == 1:
+        return chunks[0]
+    names = ("cells", "totals", "multipliers", "status", "iterations", "residual")
+    arrays = [_join([getattr(chunk.solution, name) for chunk in chunks]) for name in names]
+    findings: list[Finding] = [found for chunk in chunks for found in chunk.solution.findings]
+    spread = (_join([getattr(chunk, name) for chunk in chunks]) for name in ("variance", "covariance"))
+    return Outcome(Solution(*arrays, findings), *spread)  # type: ignore[arg-type, call-arg]
+
+
+def _join(parts: list[Any]) -> Any:
+    return None if parts[0] is None else np.concatenate(parts, axis=1)

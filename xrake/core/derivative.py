@@ -1,0 +1,210 @@
+"""The derivative of the raked values by the inputs, from the implicit function theorem.
+
+With S and D the curvatures of the cells and totals, and P their drifts with the inputs y,
+
+    dx = P dy - S M' dl,    dz = P dy + D dl,    M dx = dz.
+
+Vectors run over the cells and then all the totals, and have the axes (entry, problem, side).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from xrake.core.arrays import Array, ratio, times
+from xrake.core.dual import Dual
+from xrake.core.linear import Solve, choose, factorize
+from xrake.core.nullspace import Redundancy
+from xrake.core.operator import Operator
+from xrake.core.presolve import chi2_sizes
+from xrake.core.springs import SOFTNESS, yardstick
+from xrake.core.structure import Rows
+from xrake.core.variables import Variables
+from xrake.errors import ConvergenceError
+
+
+@dataclass(frozen=True, eq=False)
+class Derivative:
+    """The linearised problem at a solution."""
+
+    operator: Operator
+    rows: Rows
+    curvature: Array
+    softness: Array
+    """D: zero on a total that binds, and inf on one that plays no part."""
+    unknown: Array
+    """The missing cells, whose curvature is infinite."""
+    cell_drift: Array
+    total_drift: Array
+    sizes: Array
+
+    def only(self, rows: Array) -> Derivative:
+        """The derivative of the same problem with only these rows."""
+        return replace(self, softness=np.where(rows[:, None], self.softness, np.inf))
+
+    @cached_property
+    def redundancy(self) -> Redundancy:
+        return Redundancy(self.rows, self.softness == 0, (self.curvature > 0) | self.unknown, self.sizes)
+
+    @cached_property
+    def _solver(self) -> _Refined:
+        return _Refined(self)
+
+    def _consistent(self, gap: Array) -> Array:
+        return gap - self.redundancy.contradiction(gap) if self.redundancy.exists else gap
+
+    def respond(self, gap: Array) -> Array:
+        """The move of the cells that closes a gap in the rows."""
+        return self._solver.solve(self._consistent(gap), None)[0]
+
+    def prices(self, gap: Array) -> Array:
+        """The move of the multipliers that closes it, to the accuracy of one factor."""
+        return self._solver.factor(self._consistent(gap))
+
+    def forward(self, cells: Array, totals: Array) -> Array:
+        """Carry drifts of the cells and rows, P dy, to the change of the raked cells."""
+        if np.isinf(self.softness).all():
+            return cells
+        return cells + self.respond(self.rows.sum(cells) - totals)
+
+    def backward(self, cells: Array) -> tuple[Array, Array]:
+        """The transpose of `forward`."""
+        if np.isinf(self.softness).all():
+            return cells, np.zeros((self.rows.count, *cells.shape[1:]))
+        prices = self._solver.solve(0.0, cells)[1]
+        if self.redundancy.exists:
+            sizes = self.redundancy.sizes[:, :, None]
+            prices -= ratio(self.redundancy.contradiction(prices * sizes), sizes)
+        return cells - self.rows.spread(prices), prices
+
+    def apply(self, change: Array) -> Array:
+        """The change of every entry for a change of the inputs."""
+        count = self.rows.cells
+        totals = self.total_drift[:, :, None] * change[count + self.rows.index]
+        cells = self.forward(self.cell_drift[:, :, None] * change[:count], totals)
+        return np.concatenate([cells, self.operator.sum(cells)])
+
+    def adjoint(self, weights: Array) -> Array:
+        """The gradient, by every input, of a weighted sum of the entries."""
+        count = self.rows.cells
+        cells, totals = self.backward(weights[:count] + times(self.operator.matrix.T, weights[count:]))
+        out = np.zeros(weights.shape)
+        out[:count] = self.cell_drift[:, :, None] * cells
+        out[count + self.rows.index] = self.total_drift[:, :, None] * totals
+        return out
+
+
+class _Refined:
+    """Solve the linearised problem exactly, with a factor in which springs hold the missing cells.
+
+    A random trial sets the number of refinements once, so that every solve is the same linear map.
+    """
+
+    def __init__(self, derivative: Derivative) -> None:
+        self.rows, self.unknown = derivative.rows, derivative.unknown[:, :, None]
+        self.has_unknown = bool(self.unknown.any())
+        softness, rows = derivative.softness, derivative.rows
+        self.softness = np.where(softness < np.inf, softness, 0.0)[:, :, None]
+        diagonal = times(rows.squared, derivative.curvature) + softness
+        gain = yardstick(rows, diagonal)[0] * SOFTNESS if self.has_unknown else 0.0
+        for _ in range(5):
+            curvature = np.where(derivative.unknown, gain, derivative.curvature)
+            self.curvature = curvature[:, :, None]
+            self.factor: Solve = factorize(rows, curvature, softness)
+            self.rounds, slow = self._calibrate(derivative, diagonal)
+            if not (slow & derivative.unknown).any():
+                break
+            gain = np.where(slow, gain * 100, gain)
+        if slow.any() and choose(rows, softness.shape[1]) is None:
+            raise ConvergenceError(
+                "The derivative at the solution is too ill-conditioned to compute. "
+                "Use uncertainty='monte_carlo', or weights of a narrower range."
+            )
+
+    def _calibrate(self, derivative: Derivative, diagonal: Array) -> tuple[int, Array]:
+        """Count the rounds that a random problem needs; also return the cells still moving after them."""
+        scale = self.rows.least(np.where((diagonal > 0) & (self.softness[:, :, 0] >= 0), diagonal, np.inf))
+        scale = np.where(scale < np.inf, scale, 0.0) * ((derivative.curvature > 0) | derivative.unknown)
+        noise = np.random.default_rng(0).uniform(1, 2, (self.rows.cells, 1))
+        # Cells of even size show the directions that small curvatures would hide.
+        even = self.rows.least(ratio(np.where(diagonal > 0, derivative.sizes, np.inf), self.rows.lengths[:, None]))
+        even = np.where((even < np.inf) & (scale > 0), even, 0.0)
+        trial = (noise * even)[:, :, None]
+        gap = self.rows.sum(trial)
+        limit = 1e-12 * np.abs(trial) * np.maximum(self.rows.least(self.rows.lengths[:, None] * 1.0), 1)[..., None]
+        steps = self._iterate(gap, None)
+        last = next(steps)[0].copy()
+        for rounds in range(1, 9):
+            cells = next(steps)[0]
+            change = np.abs(cells - last)
+            slow = (change > limit + 1e-12 * np.abs(cells))[:, :, 0]
+            if not slow.any():
+                return rounds, slow
+            last = cells.copy()
+        return rounds, (change > 1e3 * (limit + 1e-12 * np.abs(cells)))[:, :, 0]
+
+    def _iterate(self, gap: Any, force: Array | None) -> Any:
+        rows = self.rows
+        cells = None if force is None else self.curvature * force
+        prices, pull = None, 0.0 if force is None else force
+        while True:
+            left = gap if cells is None else gap + rows.sum(cells)
+            change = self.factor(left if prices is None else left - self.softness * prices)
+            push = rows.spread(change)
+            if self.has_unknown:
+                pull = pull - push
+            push *= -self.curvature
+            cells = push if cells is None else cells + push
+            prices = change if prices is None else prices + change
+            yield cells, prices
+            if self.has_unknown:
+                cells = cells + self.unknown * self.curvature * pull
+
+    def solve(self, gap: Any, force: Array | None) -> tuple[Array, Array]:
+        """Find dx and dl with dx = S (force - M' dl) and gap + M dx = D dl."""
+        steps = self._iterate(gap, force)
+        for _ in range(self.rounds):
+            found = next(steps)
+        return found
+
+
+def linearise(dual: Dual, solved: Array) -> Derivative:
+    """Differentiate at the multipliers that `dual` holds, in the problems that were solved."""
+    reduced, fit = dual.reduced, dual.fit
+    curvature, softness = dual.cells.curvature(fit.cells), dual.totals.curvature(fit.totals)
+    curvature = np.where(solved[dual.parts.cells], curvature, 0.0)
+    unknown = reduced.cells.loose & (curvature > 0)
+    slack = ~(dual.active & solved[dual.parts.totals]) | (reduced.totals.loose & (softness > 0))
+    cell_drift = _drift(dual.cells, fit.cells, -dual.rows.spread(dual.multipliers))
+    total_drift = _drift(dual.totals, fit.totals, dual.multipliers)
+    # The weights of the reconciliation are the totals themselves, which adds this factor.
+    fixed = reduced.totals.held & (reduced.totals.mobility == 0)
+    total_drift = np.where(fixed, ratio(fit.totals, reduced.given, 1.0) * reduced.totals.follows, total_drift)
+    return Derivative(
+        reduced.system.operator,
+        dual.rows,
+        np.where(unknown, 0.0, curvature),
+        np.where(slack, np.inf, softness),
+        unknown,
+        cell_drift,
+        np.where(slack, 0.0, total_drift),
+        chi2_sizes(reduced, np.where(reduced.totals.held, reduced.given, fit.totals)),
+    )
+
+
+def _drift(variables: Variables, values: Array, slope: Array) -> Array:
+    """The derivative of the values by their own inputs, at fixed multipliers."""
+    terms, loss = variables.terms, variables.loss
+    # An observed zero was never moved, but a small positive one would have been.
+    position = np.where(terms.held, loss.origin(terms.data) + slope * terms.mobility, variables.position)
+    drift = np.where(terms.mobility == 0, 1.0, loss.drift(position, terms.data))
+    follows = terms.follows & np.isfinite(drift)
+    if terms.boxed and not loss.needs_bounds:
+        raw = np.where(terms.held, terms.data.y, variables.unclipped(variables.position))
+        pressed = ((values == terms.data.lower) & (drift < 0)) | (terms.data.lower == terms.data.upper)
+        follows &= (terms.mobility == 0) | ((raw == values) & ~(terms.held & pressed))
+    return np.where(follows, drift, 0.0)

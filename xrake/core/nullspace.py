@@ -1,0 +1,86 @@
+"""The two ways in which M can lack rank: redundant totals, and cells that nothing determines."""
+
+from functools import cached_property
+
+import numpy as np
+
+from xrake.core.arrays import Array, ratio, times
+from xrake.core.linear import Solve, factorize
+from xrake.core.structure import Rows
+
+_SHIFT = 1e-10
+
+
+class Redundancy:
+    """Split a change of the hard totals into what the free cells can meet and what contradicts itself.
+
+    The split is orthogonal under the weights W = 1 / `sizes`, so removing the contradiction is the least
+    chi2 change. With H the Hessian of the free cells, shift * inv(W) inv(H + shift * inv(W)) keeps the
+    contradiction and all but erases the rest, so a few applications project.
+    """
+
+    def __init__(self, rows: Rows, hard: Array, free: Array, sizes: Array) -> None:
+        self.rows, self.free = rows, free
+        self.hard = hard
+        self.sizes = np.where(hard, sizes, 0.0)
+
+    @cached_property
+    def is_possible(self) -> bool:
+        """False if the structure alone shows the hard totals to be independent."""
+        rows = self.rows
+        used = [plain for span, plain in zip(rows.spans, rows.disjoint, strict=True) if self.hard[span].any()]
+        return len(used) > 1 or not all(used)
+
+    @cached_property
+    def exists(self) -> bool:
+        return self.is_possible and bool(self.involved.any())
+
+    @cached_property
+    def involved(self) -> Array:
+        """The totals that take part in a redundancy."""
+        if not self.is_possible:
+            return np.zeros(self.hard.shape, bool)
+        probe = self.sizes * np.random.default_rng(0).uniform(1, 2, (len(self.sizes), 1))
+        return np.abs(self._filter(probe[:, :, None])[:, :, 0]) > 1e-12 * self.sizes
+
+    @cached_property
+    def _solve(self) -> Solve:
+        # Curvatures come from the totals alone: weights and seeds could pass for a loss of rank.
+        rows = self.rows
+        share = np.where(self.hard, ratio(self.sizes, rows.lengths[:, None]), np.inf)
+        curvature = rows.least(share, power=2)
+        curvature = np.where(self.free & (curvature < np.inf), curvature, 0.0)
+        return factorize(rows, curvature, np.where(self.hard, _SHIFT * self.sizes, np.inf))
+
+    def _filter(self, change: Array) -> Array:
+        sizes = self.sizes[:, :, None]
+        floor = 1e-17 * np.abs(ratio(change, sizes)).max(axis=0)
+        for _ in range(40):
+            change, before = _SHIFT * sizes * self._solve(change), change
+            moved, kept = (np.abs(ratio(part, sizes)).max(axis=0) for part in (change - before, change))
+            if ((moved <= 1e-3 * kept) | (kept <= floor)).all():
+                break
+        return change
+
+    def contradiction(self, change: Array) -> Array:
+        """Project a change of the totals, with the axes (row, problem, side)."""
+        change = np.where(self.hard[:, :, None], change, 0.0)
+        found = self._filter(change)
+        sizes = self.sizes[:, :, None]
+        # Rounding leaves the filter's gain a little off 1; each round gains about five digits.
+        for _ in range(2):
+            if (np.abs(ratio(found, sizes)).max(axis=0) <= 1e-12 * np.abs(ratio(change, sizes)).max(axis=0)).all():
+                break
+            found += self._filter(change - found)
+        return found
+
+
+def undetermined(rows: Rows, given: Array, unknown: Array) -> Array:
+    """Return a move of the `unknown` cells that changes no given total, and is nonzero where one can be."""
+    length = np.sqrt(times(rows.squared.T, given.astype(float)))
+    scale = unknown * ratio(1.0, length, 1.0)
+    move = scale * np.random.default_rng(0).uniform(1, 2, (rows.cells, 1))
+    solve = factorize(rows, scale**2, np.where(given, 0.0, np.inf))
+    for _ in range(3):
+        move -= scale**2 * rows.spread(solve(rows.sum(move)[:, :, None])[:, :, 0])
+    return np.where(np.abs(move) > 1e-9 * scale, move, 0.0)

@@ -1,0 +1,146 @@
+"""The summing operator M, with one row for each total, described without storing it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from xrake.core.arrays import Array, times
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """Totals of one kind, such as all the row sums of a table.
+
+    Either `codes` gives the total that each cell counts toward (-1 for none), with length 1 along the
+    axes that it does not depend on, or `coefficients` holds rows that may overlap.
+    """
+
+    size: int
+    codes: Array | None = None
+    coefficients: Any = None
+    rank: int = 0
+    """Orders two families that hold the same cells: the higher is the sum of the lower."""
+
+    @cached_property
+    def grouping(self) -> Any:
+        """The matrix that adds up the positions of `codes`."""
+        assert self.codes is not None
+        return incidence(self.codes.reshape(-1, 1), self.size)
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether each position of `codes` is its own total, in order."""
+        codes = self.codes
+        return codes is not None and codes.size == self.size and (codes.ravel() == np.arange(self.size)).all()
+
+    def sum(self, cells: Array, shape: tuple[int, ...]) -> Array:
+        """Add up cells, which lie on a grid of this shape."""
+        if self.codes is None:
+            return times(self.coefficients, cells)
+        rest = cells.shape[1:]
+        summed = tuple(axis for axis, length in enumerate(shape) if self.codes.shape[axis] != length)
+        grid = cells.reshape(shape + rest)
+        return self.group((grid.sum(summed, dtype=float) if summed else grid).reshape(self.codes.size, *rest))
+
+    def group(self, partial: Array) -> Array:
+        """Finish a sum, given one partial sum for each position of `codes`."""
+        return partial if self.is_plain else times(self.grouping, partial)
+
+    def spread(self, totals: Array, outside: float = 0) -> Array:
+        """Give each position of `codes` the value of its total."""
+        assert self.codes is not None
+        if self.is_plain:
+            return totals.reshape(self.codes.shape + totals.shape[1:])
+        padded = np.concatenate([totals, np.full((1, *totals.shape[1:]), outside, totals.dtype)])
+        return padded.take(self.codes, axis=0)
+
+
+@dataclass(frozen=True)
+class Parts:
+    """Independent problems that share one operator, because its rows differ between them."""
+
+    count: int = 1
+    cells: Array = field(default_factory=lambda: np.zeros(1, np.intp))
+    totals: Array = field(default_factory=lambda: np.zeros(1, np.intp))
+
+    def reduce(self, ufunc: np.ufunc, values: Array, side: str = "totals") -> Array:
+        """Reduce values on the cells or totals to one for each part, starting from zero."""
+        if self.count == 1:
+            return ufunc.reduce(values, axis=0, keepdims=True, initial=0)
+        out = np.zeros((self.count, *values.shape[1:]), values.dtype)
+        ufunc.at(out, getattr(self, side), values)
+        return out
+
+    def select(self, totals: Array) -> Parts:
+        return self if self.count == 1 else Parts(self.count, self.cells, self.totals[totals])
+
+
+@dataclass(eq=False)
+class Operator:
+    """Every total of a problem, given or not, family after family."""
+
+    shape: tuple[int, ...]
+    families: list[Family]
+    parts: Parts = field(default_factory=Parts)
+    cache: dict[Any, Any] = field(default_factory=dict, repr=False)
+    """What was learnt about the structure, shared by the chunks of a batch."""
+
+    @cached_property
+    def cells(self) -> int:
+        return math.prod(self.shape)
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        """The rows of each family."""
+        stops = np.cumsum([family.size for family in self.families]).tolist()
+        return [slice(stop - family.size, stop) for family, stop in zip(self.families, stops, strict=True)]
+
+    @property
+    def totals(self) -> int:
+        return self.spans[-1].stop if self.families else 0
+
+    def sum(self, cells: Array) -> Array:
+        """Compute M @ cells."""
+        cells = np.broadcast_to(cells, (self.cells, *cells.shape[1:]))
+        sums = [family.sum(cells, self.shape) for family in self.families]
+        return np.concatenate(sums) if sums else np.zeros((0, *cells.shape[1:]))
+
+    @cached_property
+    def matrix(self) -> Any:
+        """All of M, in compressed columns."""
+        return self.select(np.ones(self.totals, bool))
+
+    def select(self, keep: Array) -> Any:
+        """Build the chosen rows of M, in compressed columns."""
+        number = np.where(keep, np.cumsum(keep) - 1, -1).astype(np.int32)
+        count = int(keep.sum())
+        used = [pair for pair in zip(self.families, self.spans, strict=True) if keep[pair[1]].any()]
+        coded = [(family, span) for family, span in used if family.codes is not None]
+        slots = np.empty((*self.shape, len(coded)), np.int32)
+        for slot, (family, span) in enumerate(coded):
+            slots[..., slot] = family.spread(number[span], -1)
+        matrix = incidence(slots.reshape(self.cells, len(coded)), count)
+        for family, span in used:
+            if family.codes is None:
+                matrix = matrix + incidence(number[span, None], count) @ family.coefficients
+        return matrix.tocsc()
+
+
+def incidence(slots: Array, rows: int, values: Array | None = None) -> Any:
+    """Build the sparse matrix whose column j holds the rows ``slots[j]``, leaving out negative ones."""
+    columns, width = slots.shape
+    index = np.int32 if max(slots.size, rows) < 2**31 else np.int64
+    if slots.size == 0 or slots.min() >= 0:
+        indices, starts = slots.ravel(), np.arange(columns + 1, dtype=index) * width
+        data = np.ones(slots.size) if values is None else values.ravel()
+    else:
+        present = slots >= 0
+        indices, starts = slots[present], np.append(0, np.cumsum(present.sum(axis=1))).astype(index)
+        data = np.ones(len(indices)) if values is None else values[present]
+    return sp.csc_array((data, indices.astype(index, copy=False), starts), shape=(rows, columns))

@@ -1,0 +1,143 @@
+"""What goes into the core, and what comes out of it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from enum import Enum, IntEnum, auto
+from typing import Any
+
+import numpy as np
+
+from xrake.core.arrays import Array, take_columns
+from xrake.core.losses import Loss
+from xrake.core.operator import Operator
+
+
+@dataclass(frozen=True)
+class Side:
+    """The cells or the totals. All arrays but `observed` may have length 1 on either axis.
+
+    A NaN in `observed` is a missing cell, or a total that is not given. A weight of inf holds a value.
+    """
+
+    observed: Array
+    weights: Array
+    lower: Array
+    upper: Array
+
+    def columns(self, columns: Any) -> Side:
+        shared = (take_columns(values, columns) for values in (self.weights, self.lower, self.upper))
+        return Side(self.observed[:, columns], *shared)
+
+    @property
+    def is_bounded(self) -> bool:
+        return bool((self.lower > -np.inf).any() or (self.upper < np.inf).any())
+
+
+@dataclass(frozen=True)
+class System:
+    """A batch of raking problems over one operator."""
+
+    operator: Operator
+    cells: Side
+    totals: Side
+    loss: Loss
+    absent: Array
+    """The cells that do not exist, as opposed to those that are unknown."""
+    measure: Array
+    """The shares in which an unreachable total is spread."""
+
+    @property
+    def batch(self) -> int:
+        return self.cells.observed.shape[1]
+
+    def columns(self, columns: Any) -> System:
+        return replace(
+            self,
+            cells=self.cells.columns(columns),
+            totals=self.totals.columns(columns),
+            absent=take_columns(self.absent, columns),
+            measure=take_columns(self.measure, columns),
+        )
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How a system is solved."""
+
+    method: str = "auto"
+    tol: float = 1e-10
+    max_iter: int | None = None
+    consistency_tol: float = 1e-6
+    unreachable: str = "raise"
+    sampled: bool = False
+    """Whether the totals were sampled one by one, so that any contradiction among them is reconciled."""
+
+    @property
+    def contradiction_tol(self) -> float:
+        return np.inf if self.sampled else self.consistency_tol
+
+
+class Status(IntEnum):
+    """How a problem of the batch ended."""
+
+    SOLVED = 0
+    INFEASIBLE = 1
+    NOT_CONVERGED = 2
+
+
+class Kind(Enum):
+    """What was found out about an entry."""
+
+    OUTSIDE_BOUNDS = auto()
+    UNREACHABLE = auto()
+    OUT_OF_REACH = auto()
+    NOT_THE_SUM = auto()
+    CONTRADICTION = auto()
+    JOINTLY_OUT_OF_REACH = auto()
+    NOT_CONVERGED = auto()
+    REDUNDANT = auto()
+    RECONCILED = auto()
+    SKIPPED = auto()
+    SPREAD = auto()
+    UNDETERMINED = auto()
+
+    @property
+    def is_infeasible(self) -> bool:
+        return self.value < Kind.NOT_CONVERGED.value
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Entries (the cells, then the totals) that share a finding, with their given and possible values."""
+
+    kind: Kind
+    entries: Array
+    columns: Array
+    given: Array
+    possible: Array
+
+
+def find(kind: Kind, mask: Array, given: Any, possible: Any, offset: int = 0) -> list[Finding]:
+    """Record the masked entries, if any; `offset` is the entry number of the first row."""
+    if not mask.any():
+        return []
+    rows, columns = np.nonzero(mask)
+    given, possible = (np.broadcast_to(values, mask.shape)[mask] for values in (given, possible))
+    return [Finding(kind, rows + offset, columns, given, possible)]
+
+
+@dataclass
+class Solution:
+    """The raked values. `status`, `iterations` and `residual` have one row for each part."""
+
+    cells: Array
+    totals: Array
+    multipliers: Array
+    status: Array
+    iterations: Array
+    residual: Array
+    findings: list[Finding] = field(default_factory=list)
+    derivative: Callable[[], Any] | None = None
+    """Builds the derivative at the solution."""

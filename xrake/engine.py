@@ -1,0 +1,75 @@
+"""Solve a problem that is in memory: from a model to the variables of its result."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Hashable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xrake.core.batch import Progress, run
+from xrake.core.system import Kind, Settings, Solution
+from xrake.errors import InfeasibleError, warn
+from xrake.labels import messages, outputs
+from xrake.labels.assemble import Model, assemble, stray_totals
+from xrake.labels.entries import Entries
+from xrake.labels.layout import Layout
+from xrake.labels.noise import read_noise
+from xrake.labels.schema import Schema
+from xrake.options import Request
+
+
+def build(layout: Layout, fold: Iterable[Hashable] = ()) -> Model:
+    """Read a layout's values; the dims `fold` join the operator even if they are a batch."""
+    with np.errstate(all="ignore"):
+        return assemble(Entries(layout, fold))
+
+
+def settings_for(layout: Layout, request: Request) -> Settings:
+    statement = layout.statement
+    return Settings(request.method, request.tol, request.max_iter, statement.consistency_tol, statement.unreachable)
+
+
+def solve(model: Model, schema: Schema) -> dict[str, xr.Variable]:
+    """Compute every variable of the schema."""
+    layout, request = schema.layout, schema.request
+    if not set(schema.twinned or ()) <= set(model.entries.grid.core):
+        model = build(layout, schema.twinned or ())
+    check_strays(layout)
+    with np.errstate(all="ignore"):
+        noise = read_noise(model) if layout.statement.is_uncertain else None
+        blocks = None if schema.twinned is None else outputs.covariance_blocks(model.entries, schema.twinned)
+        outcome = run(model.system, settings_for(layout, request), noise, blocks, progress_bar(request.progress))
+        judge(model, outcome.solution, request)
+        return outputs.variables(model, schema, outcome, noise)
+
+
+def check_strays(layout: Layout) -> None:
+    if layout.statement.unreachable != "skip" and (strays := stray_totals(layout)):
+        raise InfeasibleError(messages.strays(strays))
+
+
+def judge(model: Model, solution: Solution, request: Request) -> None:
+    """Raise for a failure unless it is to be flagged, and warn of cells that stay NaN."""
+    if solution.status.any() and request.errors == "raise":
+        raise messages.failure(model, solution.findings)
+    if undetermined := messages.merge(solution.findings, Kind.UNDETERMINED):
+        warn(messages.paragraph(model, undetermined))
+
+
+def progress_bar(wanted: bool | None) -> Progress | None:
+    """By default a bar appears on a terminal or in a notebook, once the work has taken two seconds."""
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not (watched if wanted is None else wanted):
+        return None
+
+    def bar(items: Iterator[Any], count: int) -> Any:
+        if count == 1 and not wanted:
+            return items
+        from tqdm import tqdm
+
+        return tqdm(items, "Raking", count, unit="chunk", delay=0 if wanted else 2, leave=bool(wanted))
+
+    return bar

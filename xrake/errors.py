@@ -1,0 +1,34 @@
+"""The errors and the warning that xrake raises."""
+
+import os
+import sys
+import warnings
+
+
+class RakeError(ValueError):
+    """The base of every error that xrake raises."""
+
+
+class InputError(RakeError):
+    """The input is malformed, ambiguous or misaligned."""
+
+
+class InfeasibleError(RakeError):
+    """The totals contradict each other or cannot be reached."""
+
+
+class ConvergenceError(RakeError):
+    """The solver stopped short of ``tol``, and the totals were not shown to be infeasible."""
+
+
+class RakeWarning(UserWarning):
+    """The result stands, but may not be what the caller meant."""
+
+
+def warn(message: str) -> None:
+    """Raise a `RakeWarning` that points at the first caller outside the package."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RakeWarning, stacklevel=level)

@@ -1,0 +1,1 @@
+"""Files and tables, on top of the public interface. Private."""

@@ -1,0 +1,140 @@
+"""Long tables, with one row for each entry, as Datasets."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xrake.errors import InputError
+from xrake.labels import text
+
+MOST_DENSE = 2**28
+"""The most values (2 GB of numbers) that a table is spread into; past it the result is sparse."""
+
+
+def from_frame(frame: pd.DataFrame, dims: Sequence[Hashable] | str, *, sparse: bool | None = None) -> xr.Dataset:
+    """Turn a long table, with one row for each entry, into a Dataset.
+
+    Parameters
+    ----------
+    frame : pandas.DataFrame
+        The table. Named levels of its index count as columns.
+    dims : list of str
+        The columns that hold labels. Each other column becomes a variable.
+    sparse : bool, optional
+        Whether numeric variables are backed by ``sparse.COO``, with fill value NaN. By default they are
+        when the dense form would hold more than 2**28 values.
+
+    Returns
+    -------
+    Dataset
+        Labels are sorted where they can be. Absent rows are NaN.
+    """
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(f"from_frame needs a pandas DataFrame, not {type(frame).__name__}.")
+    named = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    table = frame.reset_index(named) if named else frame
+    return to_dataset(table, dims, sparse, lambda rows: f"rows {text.labels(frame.index[rows])}")
+
+
+def to_dataset(table: pd.DataFrame, dims: Any, sparse: bool | None, where: Callable[[Any], str]) -> xr.Dataset:
+    """`where` words the place of rows, given by position, for a message."""
+    dims = [dims] if isinstance(dims, str) else list(dims)
+    _check_columns(table, dims)
+    codes, coords = [], {}
+    for dim in dims:
+        found, coords[dim] = _labels(table[dim])
+        if (found < 0).any():
+            raise InputError(f"The column {dim!r} has no label in {where(np.flatnonzero(found < 0))}. Fill or drop them.")
+        codes.append(found)
+    shape = tuple(len(labels) for labels in coords.values())
+    names = [name for name in table.columns if name not in dims]
+    size = math.prod(shape)
+    too_large = size * max(len(names), 1) > MOST_DENSE and size > 4 * len(table)
+    if size >= 2**63 or (too_large and sparse is False):
+        sizes = " x ".join(f"{length:,} {dim}" for dim, length in zip(dims, shape, strict=True))
+        raise InputError(
+            f"The table's {len(table):,} rows span {sizes}, which is too large to hold. "
+            "Leave out of dims any column that another determines, or allow a sparse result."
+        )
+    flat = np.ravel_multi_index(codes, shape)
+    repeated = pd.Index(flat).duplicated()
+    if repeated.any():
+        rows = np.flatnonzero(flat == flat[repeated][0])
+        labels = text.place({dim: coords[dim][found[rows[0]]] for dim, found in zip(dims, codes, strict=True)})
+        raise InputError(
+            f"The labels {labels} are repeated, in {where(rows)} ({repeated.sum():,} duplicate rows in all). "
+            f"Add the column that tells them apart to dims= (the others are {text.labels(names)}), or sum them."
+        )
+    if too_large if sparse is None else sparse:
+        return xr.Dataset(_sparse_variables(table, names, dims, codes, shape), coords)
+    return xr.Dataset({name: (dims, _spread(table[name], flat, size).reshape(shape)) for name in names}, coords)
+
+
+def _check_columns(table: pd.DataFrame, dims: list[Hashable]) -> None:
+    if table.columns.has_duplicates or len(set(dims)) < len(dims):
+        raise InputError(f"A name is repeated in the columns {text.labels(table.columns)} or dims {dims}.")
+    lacking = [dim for dim in dims if dim not in table.columns]
+    if lacking or not dims:
+        raise InputError(f"dims= must name columns of the table ({text.labels(table.columns)}), not {lacking}.")
+    if not len(table):
+        raise InputError("The table is empty: it has no rows.")
+
+
+def _labels(column: pd.Series) -> tuple[Any, Any]:
+    """Number a column's labels, as an array of a type that netCDF can hold."""
+    try:
+        codes, found = pd.factorize(column, sort=True)
+    except TypeError:
+        codes, found = pd.factorize(column)
+    labels = np.asarray(found)
+    if labels.dtype == object and pd.api.types.infer_dtype(labels) == "string":
+        labels = labels.astype(str)
+    return codes, labels
+
+
+def _values(column: pd.Series) -> Any:
+    types = pd.api.types
+    if types.is_numeric_dtype(column) and not types.is_complex_dtype(column):
+        return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.to_numpy(float, na_value=np.nan)
+    return column.to_numpy() if types.is_datetime64_dtype(column) else column.to_numpy(object, na_value=np.nan)
+
+
+def _spread(column: pd.Series, flat: Any, size: int) -> Any:
+    values = _values(column)
+    if len(values) == size:
+        out = np.empty(size, values.dtype)
+    elif values.dtype.kind in "bM":
+        out = np.full(size, False if values.dtype == bool else "NaT", values.dtype)
+    else:
+        out = np.full(size, np.nan, object if values.dtype == object else float)
+    out[flat] = values
+    return out
+
+
+def _sparse_variables(table: pd.DataFrame, names: list, dims: list, codes: list, shape: tuple) -> dict:
+    import sparse
+
+    order = np.argsort(np.ravel_multi_index(codes, shape))
+    coords, out = np.array(codes)[:, order], {}
+    for name in names:
+        values = _values(table[name])
+        if values.dtype.kind in "biuf":
+            data = values[order].astype(float)
+            out[name] = (dims, sparse.COO(coords, data, shape, has_duplicates=False, sorted=True, fill_value=np.nan))
+            continue
+        # Text has no sparse form, but may describe the labels of one dim.
+        for dim, found, length in zip(dims, codes, shape, strict=True):
+            along = np.empty(length, values.dtype)
+            along[found] = values
+            if pd.Series(along[found]).equals(pd.Series(values)):
+                out[name] = ([dim], along)
+                break
+        else:
+            raise InputError(f"The column {name!r} is not numbers, so it cannot be stored sparsely. Drop it.")
+    return out

@@ -1,0 +1,1 @@
+"""From xarray to the integer operators of the core, and back. Private."""

@@ -1,0 +1,112 @@
+"""All the entries of a problem in one numbering: cells, in-array aggregates, then each margin's totals."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xrake.core.arrays import Array
+from xrake.core.operator import Family, Operator, Parts
+from xrake.labels import align, text
+from xrake.labels.grid import DenseGrid, Grid, unravel
+from xrake.labels.layout import Layout
+from xrake.labels.margin_rows import MarginRows
+from xrake.labels.sparse_grid import SparseGrid
+
+
+class Entries:
+    """The operator of a layout, and the way between its numbering and the labels."""
+
+    def __init__(self, layout: Layout, fold: Iterable[Hashable] = (), added: Array | None = None) -> None:
+        self.layout = layout
+        counted = _counted(layout)
+        varying = {*fold, *(dim for target in layout.targets for dim in target.varies_along)}
+        varying |= set(() if counted is None else counted.dims)
+        core = [dim for dim in layout.dims if dim in layout.summed or dim in varying]
+        self.grid: Grid = SparseGrid(layout, added) if layout.is_sparse else DenseGrid(layout, core)
+        grid = self.grid
+        self.margins = [MarginRows(target, layout, grid) for target in layout.targets]
+        self.folded = {dim: layout.axes[dim].size for dim in layout.batch if dim in grid.core}
+        stops = np.cumsum([grid.aggregates, *(len(margin.flat) for margin in self.margins)]).tolist()
+        self.in_array = slice(0, stops[0])
+        self.spans = [slice(*pair) for pair in zip(stops, stops[1:], strict=False)]
+        families = [*grid.families, *(family for margin in self.margins for family in margin.families)]
+        if counted is not None:
+            families = [_restrict(family, grid.at_cells(counted), grid) for family in families]
+        self.operator = Operator(grid.shape, families, self._parts())
+
+    def _parts(self) -> Parts:
+        if math.prod(self.folded.values()) == 1:
+            return Parts()
+        grid = self.grid
+
+        def part(positions: dict[Hashable, Array]) -> Array:
+            return np.ravel_multi_index([positions[dim] for dim in self.folded], tuple(self.folded.values()))
+
+        own = part(grid.positions(np.arange(grid.cells + grid.aggregates)))
+        totals = [own[grid.cells :], *(part(margin.positions(slice(None))) for margin in self.margins)]
+        return Parts(math.prod(self.folded.values()), own[: grid.cells], np.concatenate(totals))
+
+    def margin_of(self, entry: int) -> tuple[MarginRows, int] | None:
+        """The margin that an entry belongs to, and its row there."""
+        row = entry - self.grid.cells
+        pairs = zip(self.margins, self.spans, strict=True)
+        return next(((margin, row - span.start) for margin, span in pairs if span.start <= row < span.stop), None)
+
+    def name(self, entry: int, column: int = 0) -> str:
+        """An entry's labels, for a message."""
+        grid, axes = self.grid, self.layout.axes
+        positions = unravel(column, dict(zip(grid.batch, grid.batch_shape, strict=True)))
+        found = self.margin_of(entry)
+        if found is None:
+            positions |= grid.positions(np.asarray(entry))
+            return text.place({dim: axis.label(positions[dim]) for dim, axis in axes.items()})
+        margin, row = found
+        coords = {dim: axes[dim].label(position) for dim, position in positions.items()} | margin.labels(row)
+        where = text.place({dim: coords[dim] for dim in margin.target.axes})
+        return f"{margin.target.what} at {where}" if where else margin.target.what
+
+    def names(self, mask: Array, values: Any = None, offset: int = 0) -> str:
+        """The first masked entries, with their values; `offset` is the entry number of the first row."""
+        found = np.unravel_index(np.flatnonzero(mask)[: text.SHOWN], mask.shape)
+        shown = [self.name(row + offset, column) for row, column in zip(*found[:2], strict=True)]
+        if values is not None:
+            numbers = np.broadcast_to(values, mask.shape)[found]
+            shown = [f"{name} ({text.number(value)})" for name, value in zip(shown, numbers, strict=True)]
+        return text.listing(shown, int(mask.sum()), "; ")
+
+    def write(self, cells: Array, totals: Array, extra: Iterable[Hashable] = ()) -> xr.Variable:
+        """Shape the cells and in-array aggregates like the data."""
+        extra = list(extra)
+        variable = self.grid.write(cells, totals[self.in_array], extra)
+        dims = (*self.layout.dims, *extra)
+        return variable if variable.dims == dims else variable.transpose(*dims)
+
+    def per_problem(self, values: Array) -> xr.Variable:
+        """Shape one value for each part and column over the batch dims."""
+        shape = (*self.folded.values(), *self.grid.batch_shape)
+        return xr.Variable([*self.folded, *self.grid.batch], values.reshape(shape)).transpose(*self.layout.batch)
+
+
+def _counted(layout: Layout) -> xr.Variable | None:
+    """If some cells have no measure, the others: only those count toward a total."""
+    measure = layout.arguments.get("measure")
+    if measure is None:
+        return None
+    measure = align.dense(measure).isel({layout.draws: 0}, missing_dims="ignore")
+    counted = np.asarray(measure.values) != 0
+    return None if counted.all() else xr.Variable(measure.dims, counted)
+
+
+def _restrict(family: Family, counted: Array, grid: Grid) -> Family:
+    if family.codes is not None:
+        return replace(family, codes=np.where(counted, family.codes, -1))
+    matrix = family.coefficients.copy()
+    matrix.data[np.repeat(~np.broadcast_to(counted, grid.shape).ravel(), np.diff(matrix.indptr))] = 0
+    matrix.eliminate_zeros()
+    return replace(family, coefficients=matrix)
