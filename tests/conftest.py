@@ -23,7 +23,10 @@ def seed():
 
 @pytest.fixture
 def margins(seed):
-    return [xr.DataArray([12.0, 18], {"row": seed.row}), xr.DataArray(np.array([9.0, 11, 10]), {"column": seed.column})]
+    return [
+        xr.DataArray([12.0, 18], {"row": seed.row}),
+        xr.DataArray(np.array([9.0, 11, 10]), {"column": seed.column}),
+    ]
 
 
 @pytest.fixture

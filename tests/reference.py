@@ -21,7 +21,9 @@ def is_cell(shape):
 
 def label(values, dims="abcd"):
     values = np.asarray(values, float)
-    return xr.DataArray(values, coords={dim: np.arange(size) for dim, size in zip(dims, values.shape, strict=False)})
+    return xr.DataArray(
+        values, coords={dim: np.arange(size) for dim, size in zip(dims, values.shape, strict=False)}
+    )
 
 
 def derivatives(loss, x, y, lower, upper):
@@ -77,7 +79,9 @@ class Table:
         kind[0] = 0
         kind[cell & (exact == 0)] = 2
         self.weights = np.where(kind == 0, np.inf, rng.lognormal(0, 1, len(cell)))
-        self.values = np.select([kind == 0, kind == 1], [exact, np.nan], exact * rng.lognormal(0, 0.2, len(cell)))
+        self.values = np.select(
+            [kind == 0, kind == 1], [exact, np.nan], exact * rng.lognormal(0, 0.2, len(cell))
+        )
         self.lower = self.upper = None
         if loss == "logistic":
             self.lower, self.upper = np.zeros(len(cell)), self.matrix @ (3 * self.truth + 1)

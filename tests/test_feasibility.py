@@ -28,7 +28,11 @@ def test_contradiction_names_the_tolerance_that_passes(seed, margins):
 def test_variance_follows_the_reconciliation(seed, margins):
     def fitted(first):
         rows = margins[0].copy(data=[first, 19.0])
-        return seed.rake([xrake.Margin(rows, variance=rows.copy(data=[1.0, 0])), margins[1]], consistency_tol=0.1, tol=1e-13)
+        return seed.rake(
+            [xrake.Margin(rows, variance=rows.copy(data=[1.0, 0])), margins[1]],
+            consistency_tol=0.1,
+            tol=1e-13,
+        )
 
     slope = (fitted(12.0001).raked - fitted(11.9999).raked) / 0.0002
     assert_allclose(fitted(12.0)["variance"], slope**2, 1e-6)
@@ -70,7 +74,9 @@ def test_total_whose_label_has_no_cells(seed, margins):
         assert not seed.rake.problem(totals).check().feasible
         result = seed.rake(totals, unreachable="skip")
         assert_allclose(result.fitted_margin0.sel(row_margin0=["r", "s", "t"]), [12, 18, 0])
-    assert_allclose(seed.rake(margins[0].reindex(row=["r", "s", "t"], fill_value=0)).raked.sum("column"), [12, 18])
+    assert_allclose(
+        seed.rake(margins[0].reindex(row=["r", "s", "t"], fill_value=0)).raked.sum("column"), [12, 18]
+    )
 
 
 def test_jointly_out_of_reach_at_full_rank():

@@ -29,7 +29,9 @@ def build(layout: Layout, fold: Iterable[Hashable] = ()) -> Model:
 
 def settings_for(layout: Layout, request: Request) -> Settings:
     statement = layout.statement
-    return Settings(request.method, request.tol, request.max_iter, statement.consistency_tol, statement.unreachable)
+    return Settings(
+        request.method, request.tol, request.max_iter, statement.consistency_tol, statement.unreachable
+    )
 
 
 def solve(model: Model, schema: Schema) -> dict[str, xr.Variable]:
@@ -41,7 +43,9 @@ def solve(model: Model, schema: Schema) -> dict[str, xr.Variable]:
     with np.errstate(all="ignore"):
         noise = read_noise(model) if layout.statement.is_uncertain else None
         blocks = None if schema.twinned is None else outputs.covariance_blocks(model.entries, schema.twinned)
-        outcome = run(model.system, settings_for(layout, request), noise, blocks, progress_bar(request.progress))
+        outcome = run(
+            model.system, settings_for(layout, request), noise, blocks, progress_bar(request.progress)
+        )
         judge(model, outcome.solution, request)
         return outputs.variables(model, schema, outcome, noise)
 

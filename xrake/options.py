@@ -162,7 +162,9 @@ def check_names(options: Mapping[str, Any], known: type) -> None:
             place = "solve" if name in SolveOptions.__annotations__ else "problem"
             raise InputError(f"{name}= belongs to {place}(...).")
         close = difflib.get_close_matches(name, known.__annotations__, 1)
-        hint = f"Did you mean {close[0]}=?" if close else f"The options are {', '.join(known.__annotations__)}."
+        hint = (
+            f"Did you mean {close[0]}=?" if close else f"The options are {', '.join(known.__annotations__)}."
+        )
         raise InputError(f"Unknown option {name!r}. {hint}")
 
 

@@ -114,7 +114,9 @@ class Problem:
 def _sources(layout: Layout) -> str:
     statement = layout.statement
     sources = [name for name in ("variance", "covariance", "draws") if getattr(statement, name) is not None]
-    return ", ".join(sources + [f"variance of {t.name}" for t in layout.targets if t.margin.variance is not None])
+    return ", ".join(
+        sources + [f"variance of {t.name}" for t in layout.targets if t.margin.variance is not None]
+    )
 
 
 def _counts(model: Model) -> dict[str, str]:
@@ -125,5 +127,7 @@ def _counts(model: Model) -> dict[str, str]:
     ):
         given = ~np.isnan(side.observed)
         masks = given & (side.weights < np.inf), given & (side.weights == np.inf), ~given
-        rows[name] = ", ".join(f"{mask.sum():,} {word}" for mask, word in zip(masks, words, strict=True) if mask.any())
+        rows[name] = ", ".join(
+            f"{mask.sum():,} {word}" for mask, word in zip(masks, words, strict=True) if mask.any()
+        )
     return rows

@@ -72,9 +72,13 @@ def check(model: Model, settings: Settings) -> Report:
     findings = run(model.system, settings).solution.findings + _interlocked(model, settings)
     merged = {kind: found for kind in Kind if (found := messages.merge(findings, kind))}
     strays = stray_totals(model.entries.layout)
-    feasible = not any(kind.is_infeasible for kind in merged) and not (strays and settings.unreachable != "skip")
+    feasible = not any(kind.is_infeasible for kind in merged) and not (
+        strays and settings.unreachable != "skip"
+    )
     lists = {
-        name: [line for kind in kinds if kind in merged for line in messages.lines(model, merged[kind], _LISTED)]
+        name: [
+            line for kind in kinds if kind in merged for line in messages.lines(model, merged[kind], _LISTED)
+        ]
         for name, kinds in _FIELDS.items()
     }
     lists["unreachable"] += strays

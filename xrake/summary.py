@@ -66,18 +66,25 @@ class Summary:
             "Raked": f"{shape}; " + ", ".join(f"{key}={value}" for key, value in self.settings.items()),
             "Problems": f"{_counts(self.problems)}; iterations: {self.iterations}",
             "Totals": f"{_counts(self.totals)}; largest residual {self.residual:.1e}",
-            **{name.capitalize(): text.listing(found, self.totals[name], "; ") for name, found in self.events.items()},
+            **{
+                name.capitalize(): text.listing(found, self.totals[name], "; ")
+                for name, found in self.events.items()
+            },
             "Coverage": f"{'up to ' * (sum(self.problems.values()) > 1)}{100 * self.uncovered:.3g}% of the data "
             "lies under no total",
             "Entries": _counts({"negative": self.negative, "filled in": self.imputed, "NaN": self.unknown}),
-            "Variance": "" if self.variance_ratio is None else f"median {self.variance_ratio:.2f} of the observed",
+            "Variance": ""
+            if self.variance_ratio is None
+            else f"median {self.variance_ratio:.2f} of the observed",
         }
         lines = [f"{key + ':':<12}{value}" for key, value in rows.items() if value]
         width = max((len(entry["labels"]) for entry in self.moved), default=0)
         for number, entry in enumerate(self.moved):
             before, after = entry["observed"], entry["raked"]
             share = f" ({(after - before) / abs(before):+.1%})" if before else ""
-            lines.append(f"{'' if number else 'Moved most:':<12}{entry['labels']:<{width}}  {before:.6g} -> {after:.6g}{share}")
+            lines.append(
+                f"{'' if number else 'Moved most:':<12}{entry['labels']:<{width}}  {before:.6g} -> {after:.6g}{share}"
+            )
         return "\n".join(lines)
 
 
@@ -90,7 +97,9 @@ def summarize(result: xr.Dataset, top: int = 5) -> Summary:
     roles = ["role"] * ("role" in result) + [f"role_{name}" for name in margin_names(result)]
     figures = _entry_figures(result, top)
     small = result[[*roles[("role" in result) :], "solver_status", "iterations", "residual", "uncovered"]]
-    figures = xr.merge([figures, small.reset_coords(drop=True)], combine_attrs="override", compat="override").compute()
+    figures = xr.merge(
+        [figures, small.reset_coords(drop=True)], combine_attrs="override", compat="override"
+    ).compute()
     totals: dict[str, int] = {}
     events: dict[str, list[str]] = {}
     for name in roles:
@@ -107,7 +116,9 @@ def summarize(result: xr.Dataset, top: int = 5) -> Summary:
     return Summary(
         sizes={str(dim): size for dim, size in result["raked"].sizes.items()},
         settings={key: np.asarray(result.attrs[key]).item() for key in keys if key in result.attrs},
-        problems={word: int((status == flag(status, word)).sum()) for word in status.attrs["flag_meanings"].split()},
+        problems={
+            word: int((status == flag(status, word)).sum()) for word in status.attrs["flag_meanings"].split()
+        },
         iterations=int(figures["iterations"].max()),
         residual=float(np.fmax.reduce(figures["residual"].values, axis=None)),
         totals=totals,
@@ -178,7 +189,9 @@ def _largest(after: Any, before: Any, flat: Any, top: int) -> Any:
         task = dask.delayed(_top_rows)(blocks[0][index], blocks[1][index], top, corner, after.shape)
         pieces.append(da.from_delayed(task, (top, 3), float))
     rows = da.concatenate(pieces).rechunk(-1)
-    return rows.map_blocks(lambda all_rows: all_rows[_order(all_rows[:, 2], all_rows[:, 1], top)], chunks=(top, 3))
+    return rows.map_blocks(
+        lambda all_rows: all_rows[_order(all_rows[:, 2], all_rows[:, 1], top)], chunks=(top, 3)
+    )
 
 
 def _order(after: Any, before: Any, top: int) -> Any:
@@ -191,7 +204,9 @@ def _top_rows(after: Any, before: Any, top: int, corner: tuple[int, ...], shape:
     found = _order(after, before, top)
     at = np.unravel_index(found, after.shape) if after.ndim else ()
     rows = np.zeros((top, 3))
-    rows[: len(found), 0] = np.ravel_multi_index([i + c for i, c in zip(at, corner, strict=True)], shape) if at else 0
+    rows[: len(found), 0] = (
+        np.ravel_multi_index([i + c for i, c in zip(at, corner, strict=True)], shape) if at else 0
+    )
     rows[: len(found), 1], rows[: len(found), 2] = before[at], after[at]
     return rows
 
@@ -199,7 +214,11 @@ def _top_rows(after: Any, before: Any, top: int, corner: tuple[int, ...], shape:
 def _moved(result: xr.Dataset, rows: Any) -> list[dict[str, Any]]:
     raked = result["raked"]
     return [
-        {"labels": _place(raked, np.unravel_index(int(flat), raked.shape)), "observed": before, "raked": after}
+        {
+            "labels": _place(raked, np.unravel_index(int(flat), raked.shape)),
+            "observed": before,
+            "raked": after,
+        }
         for flat, before, after in rows.tolist()
         if abs(after - before) > 0
     ]

@@ -29,7 +29,9 @@ def test_widely_spread_tables(log_sd, method):
 
 
 @pytest.mark.parametrize("loss", ["entropic", "chi2"])
-@pytest.mark.parametrize(("of_seed", "of_totals"), [(1e-200, 1), (1e200, 1), (1, 1e200), (1e7, 1), (1e100, 1e-100)])
+@pytest.mark.parametrize(
+    ("of_seed", "of_totals"), [(1e-200, 1), (1e200, 1), (1, 1e200), (1e7, 1), (1e100, 1e-100)]
+)
 def test_seed_in_other_units(seed, margins, loss, of_seed, of_totals):
     found = (seed * of_seed).rake([margin * of_totals for margin in margins], loss=loss).raked
     assert_allclose(found / of_totals, seed.rake(margins, loss=loss).raked, 1e-9)
@@ -64,7 +66,9 @@ def test_extreme_weight_is_the_missing_or_fixed_limit(table, weight):
 def test_narrow_bounds_far_from_the_observations():
     table, rng = Table(26, shape=(5, 3, 3)), np.random.default_rng(1)
     exact = table.array(table.matrix @ table.truth)
-    noisy = np.where(np.isinf(table.weights), table.values, table.values * rng.lognormal(0, 3, len(table.values)))
+    noisy = np.where(
+        np.isinf(table.weights), table.values, table.values * rng.lognormal(0, 3, len(table.values))
+    )
     raked = table.rake(noisy, lower=0.99 * exact, upper=1.01 * exact).raked
     assert ((raked >= 0.99 * exact) & (raked <= 1.01 * exact)).all()
 

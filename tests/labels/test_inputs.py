@@ -73,7 +73,9 @@ BAD = {
     r"aggregate=\{'age': 0, 'b': 0\}": lambda t: t.rename(a="age").rake(),
     "only one other label": lambda t: t[:2].rake(),
     "labels are floats": lambda t: t.assign_coords(a=[0.0, 1, 2]).rake(),
-    "case or padding": lambda t: t.assign_coords(a=["x", "y", "z"]).rake(xr.DataArray([1, 2], {"a": ["x", "Y "]})),
+    "case or padding": lambda t: t.assign_coords(a=["x", "y", "z"]).rake(
+        xr.DataArray([1, 2], {"a": ["x", "Y "]})
+    ),
     "bytes or text": lambda t: t.assign_coords(a=["x", "y", "z"]).rake(xr.DataArray([1], {"a": [b"x"]})),
     "float32": lambda t: t.assign_coords(a=[0.1, 0.2, 0.3]).rake(xr.DataArray([1], {"a": np.float32([0.1])})),
     "none of the labels": lambda t: t.rake(xr.DataArray([1], {"a": [9]})),

@@ -15,11 +15,22 @@ def round_trip(result, tmp_path):
 
 def test_round_trip_and_attributes(tmp_path):
     data = xrake.tutorial.mortality(counties=3, draws=10)
-    data.attrs = {"units": "kg m-2", "standard_name": "mass", "valid_max": 3, "odd": None, "flag": True, "map": {}}
+    data.attrs = {
+        "units": "kg m-2",
+        "standard_name": "mass",
+        "valid_max": 3,
+        "odd": None,
+        "flag": True,
+        "map": {},
+    }
     result = data.rake(hard=HARD, draws="draw")
     xr.testing.assert_identical(round_trip(result, tmp_path), result)
     assert result.attrs["xrake_format"] == 1
-    assert (result.raked.units, result["variance"].units, result.covariance.units) == ("kg m-2", "kg2 m-4", "kg2 m-4")
+    assert (result.raked.units, result["variance"].units, result.covariance.units) == (
+        "kg m-2",
+        "kg2 m-4",
+        "kg2 m-4",
+    )
     assert result.standard_error.standard_name == "mass standard_error"
     assert "valid_max" not in result.raked.attrs
     assert "covariance" not in result.raked.ancillary_variables
@@ -28,7 +39,9 @@ def test_round_trip_and_attributes(tmp_path):
 
 def test_packed_input_is_not_packed_again(tmp_path):
     data = xr.DataArray([1.0, 2, 1], {"part": ["a", "b", "c"]}, name="v")
-    data.to_netcdf(tmp_path / "in.nc", encoding={"v": {"dtype": "int16", "scale_factor": 0.01, "_FillValue": -1}})
+    data.to_netcdf(
+        tmp_path / "in.nc", encoding={"v": {"dtype": "int16", "scale_factor": 0.01, "_FillValue": -1}}
+    )
     packed = xr.load_dataarray(tmp_path / "in.nc").reindex(part=["a", "b", "c", "total"], fill_value=1600)
     back = round_trip(packed.rake(aggregate={"part": "total"}), tmp_path)
     assert back.raked.to_series().to_dict() == pytest.approx({"a": 400, "b": 800, "c": 400, "total": 1600})

@@ -1,5 +1,6 @@
 """Small array helpers that the whole core shares."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -57,4 +58,4 @@ def slices(count: int, width: int, budget: int) -> list[slice]:
     """Cut `count` items of `width` numbers each into even runs of about `budget` numbers."""
     runs = -(-count // max(1, budget // max(width, 1)))
     edges = np.linspace(0, count, runs + 1).round().astype(int).tolist()
-    return [slice(start, stop) for start, stop in zip(edges, edges[1:], strict=False)]
+    return [slice(start, stop) for start, stop in pairwise(edges)]

@@ -77,7 +77,9 @@ class Blocks:
         square = entries[self.square :].reshape(edge, edge, batch)
         blocks = cholesky.factor(panel, self.leading) if self.size else None
         if blocks and edge:
-            coupling = blocks.coupling.reshape(self.size, edge, self.count, batch).transpose(3, 1, 0, 2)
+            coupling: Array = blocks.coupling.reshape(self.size, edge, self.count, batch).transpose(
+                3, 1, 0, 2
+            )
             coupling = np.ascontiguousarray(coupling).reshape(batch, edge, -1)
             square -= (coupling @ coupling.transpose(0, 2, 1)).transpose(1, 2, 0)
             rank = np.arange(edge)

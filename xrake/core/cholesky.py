@@ -78,7 +78,9 @@ class _Lapack:
         self.single = len(lower) == 1
         self.lower = np.asfortranarray(lower[0]) if self.single else np.linalg.inv(lower)
         coupling = panel[:, size:]
-        self.coupling = self.forward(coupling.transpose(0, 2, 1)).transpose(0, 2, 1) if coupling.size else coupling
+        self.coupling = (
+            self.forward(coupling.transpose(0, 2, 1)).transpose(0, 2, 1) if coupling.size else coupling
+        )
 
     def _solve(self, rhs: Array, transposed: bool) -> Array:
         if not self.single:

@@ -131,11 +131,17 @@ class _Refined:
         scale = np.where(scale < np.inf, scale, 0.0) * ((derivative.curvature > 0) | derivative.unknown)
         noise = np.random.default_rng(0).uniform(1, 2, (self.rows.cells, 1))
         # Cells of even size show the directions that small curvatures would hide.
-        even = self.rows.least(ratio(np.where(diagonal > 0, derivative.sizes, np.inf), self.rows.lengths[:, None]))
+        even = self.rows.least(
+            ratio(np.where(diagonal > 0, derivative.sizes, np.inf), self.rows.lengths[:, None])
+        )
         even = np.where((even < np.inf) & (scale > 0), even, 0.0)
         trial = (noise * even)[:, :, None]
         gap = self.rows.sum(trial)
-        limit = 1e-12 * np.abs(trial) * np.maximum(self.rows.least(self.rows.lengths[:, None] * 1.0), 1)[..., None]
+        limit = (
+            1e-12
+            * np.abs(trial)
+            * np.maximum(self.rows.least(self.rows.lengths[:, None] * 1.0), 1)[..., None]
+        )
         steps = self._iterate(gap, None)
         last = next(steps)[0].copy()
         for rounds in range(1, 9):

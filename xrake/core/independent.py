@@ -32,7 +32,10 @@ def _plan(rows: Rows) -> list[Stage]:
     current: list[slice] = []
     for span in rows.by_fineness:
         alone = stage(rows, earlier + current, [span])
-        if current and (joined := stage(rows, earlier, [*current, span])).width <= plan[-1].width + 2 * alone.width:
+        if (
+            current
+            and (joined := stage(rows, earlier, [*current, span])).width <= plan[-1].width + 2 * alone.width
+        ):
             plan[-1], current = joined, [*current, span]
         else:
             plan.append(alone)
@@ -134,7 +137,11 @@ def _through_rows(derivative: Derivative, cells: Array, totals: Array) -> Array:
             for matrix in (inverse, spread)
         )
         a, b = ((outputs @ sp.diags_array(scale) @ rows.transpose).toarray() for scale in (curvature, prior))
-        sums = outputs.power(2) @ prior + np.einsum("ij,ij->i", a @ spread, a) - 2 * np.einsum("ij,ij->i", a @ inverse, b)
+        sums = (
+            outputs.power(2) @ prior
+            + np.einsum("ij,ij->i", a @ spread, a)
+            - 2 * np.einsum("ij,ij->i", a @ inverse, b)
+        )
         out.append(np.concatenate([prior + curvature * (curvature * added - 2 * prior * own), sums]))
     return np.column_stack(out)
 
@@ -156,7 +163,9 @@ def independent_blocks(derivative: Derivative, variance: Array, blocks: Array) -
     entries = sp.vstack([sp.eye_array(operator.cells), operator.matrix, sp.csr_array((1, operator.cells))])
     outputs = entries.tocsr()[blocks.ravel()].tocsc()
     cells, totals = _priors(derivative, variance)
-    _add_products(out, _split(outputs, np.arange(operator.cells)), np.ones((*cells.shape, 1)), cells[:, :, None])
+    _add_products(
+        out, _split(outputs, np.arange(operator.cells)), np.ones((*cells.shape, 1)), cells[:, :, None]
+    )
     last = None
     for step, response, shared in _updates(derivative, cells, totals):
         if step is not last:
@@ -171,7 +180,9 @@ def _add_products(out: Array, split: tuple[Any, Array, Array], left: Array, righ
     count, batch, size, _ = out.shape
     shared = np.unique(owner // size * (group.max(initial=0) + 2) + group, return_inverse=True)[1]
     width = batch * left.shape[2]
-    rows = np.broadcast_to((owner[:, None] * batch + np.arange(batch))[:, :, None], (len(owner), *left.shape[1:]))
+    rows = np.broadcast_to(
+        (owner[:, None] * batch + np.arange(batch))[:, :, None], (len(owner), *left.shape[1:])
+    )
     columns = shared[:, None] * width + np.arange(width)
     shape = (count * size * batch, (shared.max(initial=0) + 1) * width)
     first, second = (

@@ -77,7 +77,9 @@ def central_path(dual: Dual, going: Array) -> tuple[Array, Array, Array, Array]:
     for _ in range(_STEPS):
         level = ratio(sum(parts.reduce(np.add, side.products(), name) for side, name in sides), count)
         gap = np.where(dual.active, rows.sum(cells.values) - totals.values, 0.0)
-        found |= going & (level < 1e-10) & (parts.reduce(np.maximum, np.abs(gap) / sizes) < 1e-7) & (step > 0.5)
+        found |= (
+            going & (level < 1e-10) & (parts.reduce(np.maximum, np.abs(gap) / sizes) < 1e-7) & (step > 0.5)
+        )
         going = going & ~found & (level < 1e30)
         if not going.any():
             break
@@ -85,10 +87,15 @@ def central_path(dual: Dual, going: Array) -> tuple[Array, Array, Array, Array]:
         curvature, force = cells.linearise(-rows.spread(multipliers), level[parts.cells])
         softness, total_force = totals.linearise(multipliers, level[parts.totals])
         curvature = np.where(going[parts.cells], curvature, 0.0)
-        solve = factorize(rows, curvature, np.where(dual.active & going[parts.totals], softness, np.inf), 1e-9)
+        solve = factorize(
+            rows, curvature, np.where(dual.active & going[parts.totals], softness, np.inf), 1e-9
+        )
         change = solve((gap + rows.sum(curvature * force) - softness * total_force)[:, :, None])[:, :, 0]
         moves = curvature * (force - rows.spread(change)), softness * (total_force + change)
-        used = [parts.reduce(np.maximum, side.plan(move), name) for (side, name), move in zip(sides, moves, strict=True)]
+        used = [
+            parts.reduce(np.maximum, side.plan(move), name)
+            for (side, name), move in zip(sides, moves, strict=True)
+        ]
         step = np.nan_to_num(0.95 / np.maximum(np.maximum(*used), 0.95)) * going
         going &= step > 1e-12
         cells.advance(step[parts.cells])

@@ -44,7 +44,9 @@ def factorize(rows: Rows, curvature: Array, extra: Array, rtol: float = 1e-13) -
     if any_off := off.any():
         diagonal = np.where(off, np.clip(own * 1e30, 1, 1e305), diagonal)
     method = choose(rows, curvature.shape[1])
-    solve = method.factor(curvature, diagonal) if method else _iterate(rows, curvature, diagonal, own, off, rtol)
+    solve = (
+        method.factor(curvature, diagonal) if method else _iterate(rows, curvature, diagonal, own, off, rtol)
+    )
     if not any_off:
         return solve
     on = ~off[:, :, None]
@@ -123,7 +125,9 @@ class _SparseFactor:
         def solve(rhs: Array) -> Array:
             flat = rhs[self.order].transpose(1, 0, 2).reshape(count * batch, -1)
             out = np.empty(rhs.shape)
-            out[self.order] = (factor.solve(flat * scale) * scale).reshape(batch, count, -1).transpose(1, 0, 2)
+            out[self.order] = (
+                (factor.solve(flat * scale) * scale).reshape(batch, count, -1).transpose(1, 0, 2)
+            )
             return out
 
         return solve

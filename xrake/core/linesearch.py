@@ -34,7 +34,9 @@ def search(probe: Callable[[Array], tuple[Array, Array]], going: Array) -> tuple
         within = short + (long - short) * np.clip(secant, 0.25, 0.75)
         within = np.where(long > 8 * short, np.sqrt(short) * np.sqrt(long), within)
         back = long * np.clip(secant, 0.3 ** (attempt + 1), 0.75)
-        trial = np.where(long == np.inf, step * 2.0 ** min(attempt + 1, 10), np.where(short > 0, within, back))
+        trial = np.where(
+            long == np.inf, step * 2.0 ** min(attempt + 1, 10), np.where(short > 0, within, back)
+        )
         step = np.where(searching, trial, step)
     # With no end to the descent the dual is unbounded; otherwise the last short step still descends.
     step = np.where(searching, np.where(long < np.inf, short, 0.0), step)

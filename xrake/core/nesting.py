@@ -30,7 +30,9 @@ def _holders(inner: Family, outer: Family) -> Array | None:
     return holder[:-1] if nests and (holder[:-1] >= 0).any() else None
 
 
-def covers(operator: Operator, hard: Array, values: Array, exists: Array) -> Iterator[tuple[slice, Array, Array]]:
+def covers(
+    operator: Operator, hard: Array, values: Array, exists: Array
+) -> Iterator[tuple[slice, Array, Array]]:
     """Yield each way in which hard totals split into finer hard totals.
 
     An item holds a family's rows, which of them split, and the sums of their pieces.

@@ -64,7 +64,9 @@ class _Newton:
         sides = ((dual.cells, "cells", rows.least(self.units, power=-1)), (dual.totals, "totals", self.units))
         springs = [
             Springs(variables, name, rows, curvature, unit)
-            for (variables, name, unit), curvature in zip(sides, yardstick(rows, dual.diagonal()), strict=True)
+            for (variables, name, unit), curvature in zip(
+                sides, yardstick(rows, dual.diagonal()), strict=True
+            )
             if variables.loose is not None
         ]
         dual.refresh()
@@ -72,7 +74,8 @@ class _Newton:
 
     def run(self, limit: int, alive: Array) -> tuple[Array, Array]:
         dual = self.dual
-        iterations, stalled = np.zeros((2, *self.best.shape), np.int32)
+        iterations: Array = np.zeros(self.best.shape, np.int32)
+        stalled: Array = np.zeros(self.best.shape, np.int32)
         for _ in range(limit):
             going = alive & ~self._converged()
             if not going.any():
@@ -83,7 +86,9 @@ class _Newton:
             iterations += going
             going &= ~(dual.fit.residual <= self.tol)
             if going.any():
-                alive &= ~going | (self._step(going) & (stalled < _PATIENCE) & (iterations < limit / 2 + _PATIENCE))
+                alive &= ~going | (
+                    self._step(going) & (stalled < _PATIENCE) & (iterations < limit / 2 + _PATIENCE)
+                )
                 self._approach(going & alive, _FAR)
         return self._converged(), iterations
 
@@ -108,8 +113,8 @@ class _Newton:
             dual.refresh()
             self.best = np.where(due, np.inf, self.best)
 
-    def _direction(self, going: Array) -> tuple[Array, Array]:
-        """Return the Newton step, and the rows whose gap is more than rounding."""
+    def _direction(self, going: Array) -> Array:
+        """The Newton step, for the gaps that are more than rounding."""
         dual, fit, of_row = self.dual, self.dual.fit, self.dual.parts.totals
         real = (fit.error > _NOISE) & going[of_row]
         gap = np.where(real, fit.gap, 0.0)
@@ -117,12 +122,12 @@ class _Newton:
         extra = np.where(dual.active & going[of_row], extra, np.inf)
         rtol = np.clip(fit.residual[going].min(), 1e-6, 1e-2)
         solve = factorize(dual.rows, dual.cells.curvature(fit.cells), extra, rtol)
-        return solve(gap[:, :, None])[:, :, 0], real
+        return solve(gap[:, :, None])[:, :, 0]
 
     def _step(self, going: Array) -> Array:
         """Take one step with a line search; return the problems that could move."""
         dual, parts = self.dual, self.dual.parts
-        change, real = self._direction(going)
+        change = self._direction(going)
         length = parts.reduce(np.maximum, np.abs(change))
         if not np.isfinite(length).all():
             going = going & np.isfinite(length)
@@ -134,14 +139,16 @@ class _Newton:
             return parts.reduce(np.add, heading * np.where(error <= _NOISE, 0.0, gap))
 
         start = descent(dual.fit.gap, dual.fit.error)
-        cells, totals = dual.cells.position, dual.totals.position
+        cells, totals, before = dual.cells.position, dual.totals.position, dual.fit.residual
 
         def probe(step: Array) -> tuple[Array, Array]:
             dual.cells.position = cells + step[parts.cells] * cell_move
             dual.totals.position = totals + step[parts.totals] * total_move
             dual.refresh()
             good = dual.fit.residual <= np.maximum(np.minimum(0.3 * self.best, 1e-2), self.tol)
-            return np.nan_to_num(descent(dual.fit.gap, dual.fit.error) / start, nan=-np.inf), good
+            slope = np.nan_to_num(descent(dual.fit.gap, dual.fit.error) / start, nan=-np.inf)
+            # A contradiction at the level of rounding descends for ever, and a long step would only add noise.
+            return slope, good | ((before < 1e-8) & (slope > 0.9))
 
         step, moved = search(probe, going)
         dual.multipliers += step[parts.totals] * change

@@ -65,13 +65,15 @@ class Redundancy:
     def contradiction(self, change: Array) -> Array:
         """Project a change of the totals, with the axes (row, problem, side)."""
         change = np.where(self.hard[:, :, None], change, 0.0)
-        found = self._filter(change)
         sizes = self.sizes[:, :, None]
-        # Rounding leaves the filter's gain a little off 1; each round gains about five digits.
-        for _ in range(2):
-            if (np.abs(ratio(found, sizes)).max(axis=0) <= 1e-12 * np.abs(ratio(change, sizes)).max(axis=0)).all():
+        found = gained = self._filter(change)
+        negligible = 1e-12 * np.abs(ratio(change, sizes)).max(axis=0)
+        # Rounding leaves the filter's gain a little off 1; each round gains three digits or more.
+        for _ in range(5):
+            if (np.abs(ratio(gained, sizes)).max(axis=0) <= negligible).all():
                 break
-            found += self._filter(change - found)
+            gained = self._filter(change - found)
+            found = found + gained
         return found
 
 

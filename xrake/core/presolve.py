@@ -94,7 +94,7 @@ def presolve(system: System, settings: Settings) -> Reduced:
     active = ~totals.loose | (totals.low > -np.inf) | (totals.high < np.inf)
     findings += _unreachable(system, settings, cells, totals, active)
     findings += _drop_implied(system, settings, totals, active)
-    rows = Rows.of(operator, active.any(axis=1))
+    rows = Rows.of(operator, np.asarray(active.any(axis=1)))
     totals = totals.take(rows.index)
     reduced = Reduced(system, settings, rows, cells, totals, active[rows.index], totals.low, findings)
     settle(reduced)
@@ -123,7 +123,9 @@ def _terms(side: Side, loss: Loss, offset: int) -> tuple[Terms, list[Finding]]:
     return Terms(data, mobility, loose & (low < high), low, high, ~loose, boxed), findings
 
 
-def _unreachable(system: System, settings: Settings, cells: Terms, totals: Terms, active: Array) -> list[Finding]:
+def _unreachable(
+    system: System, settings: Settings, cells: Terms, totals: Terms, active: Array
+) -> list[Finding]:
     """Raise, skip or spread the nonzero totals over only zeros or no cells."""
     operator, wanted = system.operator, totals.data.y
     zero = (cells.low == 0) & (cells.high == 0)
@@ -147,7 +149,9 @@ def _unreachable(system: System, settings: Settings, cells: Terms, totals: Terms
 
 def _absolute_sum(system: System) -> Any:
     matrix = abs(system.operator.matrix)
-    return lambda cells: times(matrix, np.broadcast_to(cells, (matrix.shape[1], cells.shape[1])).astype(float))
+    return lambda cells: times(
+        matrix, np.broadcast_to(cells, (matrix.shape[1], cells.shape[1])).astype(float)
+    )
 
 
 def _spread(system: System, cells: Terms, zero: Array, empty: Array, wanted: Array) -> Array:
@@ -201,7 +205,9 @@ def reach(rows: Rows, cells: Terms) -> tuple[Array, Array]:
     if rows.is_plain:
         return rows.sum(cells.low), rows.sum(cells.high)
     plus, minus = _by_sign(rows)
-    return times(plus, cells.low) - times(minus, cells.high), times(plus, cells.high) - times(minus, cells.low)
+    return times(plus, cells.low) - times(minus, cells.high), times(plus, cells.high) - times(
+        minus, cells.low
+    )
 
 
 def _by_sign(rows: Rows) -> tuple[Any, Any]:
@@ -231,7 +237,9 @@ def _pin_forced(reduced: Reduced) -> bool:
     # A hard total may give way by the consistency tolerance; a bound only by rounding.
     leeway = np.where(totals.held & (asked != 0), max(reduced.settings.consistency_tol, 1e-13), 1e-13) * size
     wrong = gap > leeway
-    reduced.note(Kind.OUT_OF_REACH, wrong, np.where(totals.loose | (asked != 0), asked, totals.data.y), nearest)
+    reduced.note(
+        Kind.OUT_OF_REACH, wrong, np.where(totals.loose | (asked != 0), asked, totals.data.y), nearest
+    )
     reduced.note(Kind.RECONCILED, ~wrong & (gap > reduced.settings.tol * size), asked, nearest)
     floor, ceiling = floor & ~wrong, ceiling & ~wrong
     active &= ~(wrong | constant)

@@ -26,7 +26,9 @@ class Noise:
 
     def diagonal(self) -> Array:
         own = 0.0 if self.variance is None else self.variance
-        return np.asarray(own + (0.0 if self.factor is None else np.einsum("ibr,ibr->ib", self.factor, self.factor)))
+        return np.asarray(
+            own + (0.0 if self.factor is None else np.einsum("ibr,ibr->ib", self.factor, self.factor))
+        )
 
 
 def gram(values: Array, blocks: Array) -> Array:

@@ -99,7 +99,9 @@ def _finish(dual: Dual, converged: Array, iterations: Array) -> Solution:
             np.copyto(values, np.nan, where=~solved[parts.totals])
     residual = np.where(infeasible, np.nan, fit.residual)
     derivative = partial(linearise, dual, solved)
-    return Solution(cells, totals, multipliers, status.astype(np.int8), iterations, residual, findings, derivative)
+    return Solution(
+        cells, totals, multipliers, status.astype(np.int8), iterations, residual, findings, derivative
+    )
 
 
 def _multipliers(dual: Dual, fitted: Array) -> Array:

@@ -45,7 +45,9 @@ class Springs:
         mask = chosen[getattr(self.parts, self.side)]
         strain = ratio(variables.tension(values), self.unit)
         slow = (strain > 0.03 * self.last) & (strain > tol) & (self.softness < 1e12)
-        self.softness = np.where(mask & (slow | (self.softness < SOFTNESS)), self.softness * 10, self.softness)
+        self.softness = np.where(
+            mask & (slow | (self.softness < SOFTNESS)), self.softness * 10, self.softness
+        )
         self.last = np.where(mask, strain, self.last)
         gain = np.where(mask, curvature * self.softness, variables.mobility)
         variables.tie(gain, np.where(mask, values, variables.centre))

@@ -32,7 +32,9 @@ class Rows:
         self.count, self.cells = self.matrix.shape
         self.parts = operator.parts.select(self.index)
         edges = np.searchsorted(self.index, [[span.start, span.stop] for span in operator.spans]).tolist()
-        used = [(slice(*edge), f) for edge, f in zip(edges, operator.families, strict=True) if edge[0] < edge[1]]
+        used = [
+            (slice(*edge), f) for edge, f in zip(edges, operator.families, strict=True) if edge[0] < edge[1]
+        ]
         self.spans = [span for span, _ in used]
         self.disjoint = [family.codes is not None for _, family in used]
         self.is_plain = all(self.disjoint)

@@ -17,7 +17,9 @@ MOST_DENSE = 2**28
 """The most values (2 GB of numbers) that a table is spread into; past it the result is sparse."""
 
 
-def from_frame(frame: pd.DataFrame, dims: Sequence[Hashable] | str, *, sparse: bool | None = None) -> xr.Dataset:
+def from_frame(
+    frame: pd.DataFrame, dims: Sequence[Hashable] | str, *, sparse: bool | None = None
+) -> xr.Dataset:
     """Turn a long table, with one row for each entry, into a Dataset.
 
     Parameters
@@ -42,7 +44,9 @@ def from_frame(frame: pd.DataFrame, dims: Sequence[Hashable] | str, *, sparse: b
     return to_dataset(table, dims, sparse, lambda rows: f"rows {text.labels(frame.index[rows])}")
 
 
-def to_dataset(table: pd.DataFrame, dims: Any, sparse: bool | None, where: Callable[[Any], str]) -> xr.Dataset:
+def to_dataset(
+    table: pd.DataFrame, dims: Any, sparse: bool | None, where: Callable[[Any], str]
+) -> xr.Dataset:
     """`where` words the place of rows, given by position, for a message."""
     dims = [dims] if isinstance(dims, str) else list(dims)
     _check_columns(table, dims)
@@ -50,7 +54,9 @@ def to_dataset(table: pd.DataFrame, dims: Any, sparse: bool | None, where: Calla
     for dim in dims:
         found, coords[dim] = _labels(table[dim])
         if (found < 0).any():
-            raise InputError(f"The column {dim!r} has no label in {where(np.flatnonzero(found < 0))}. Fill or drop them.")
+            raise InputError(
+                f"The column {dim!r} has no label in {where(np.flatnonzero(found < 0))}. Fill or drop them."
+            )
         codes.append(found)
     shape = tuple(len(labels) for labels in coords.values())
     names = [name for name in table.columns if name not in dims]
@@ -66,14 +72,18 @@ def to_dataset(table: pd.DataFrame, dims: Any, sparse: bool | None, where: Calla
     repeated = pd.Index(flat).duplicated()
     if repeated.any():
         rows = np.flatnonzero(flat == flat[repeated][0])
-        labels = text.place({dim: coords[dim][found[rows[0]]] for dim, found in zip(dims, codes, strict=True)})
+        labels = text.place(
+            {dim: coords[dim][found[rows[0]]] for dim, found in zip(dims, codes, strict=True)}
+        )
         raise InputError(
             f"The labels {labels} are repeated, in {where(rows)} ({repeated.sum():,} duplicate rows in all). "
             f"Add the column that tells them apart to dims= (the others are {text.labels(names)}), or sum them."
         )
     if too_large if sparse is None else sparse:
         return xr.Dataset(_sparse_variables(table, names, dims, codes, shape), coords)
-    return xr.Dataset({name: (dims, _spread(table[name], flat, size).reshape(shape)) for name in names}, coords)
+    return xr.Dataset(
+        {name: (dims, _spread(table[name], flat, size).reshape(shape)) for name in names}, coords
+    )
 
 
 def _check_columns(table: pd.DataFrame, dims: list[Hashable]) -> None:
@@ -81,7 +91,9 @@ def _check_columns(table: pd.DataFrame, dims: list[Hashable]) -> None:
         raise InputError(f"A name is repeated in the columns {text.labels(table.columns)} or dims {dims}.")
     lacking = [dim for dim in dims if dim not in table.columns]
     if lacking or not dims:
-        raise InputError(f"dims= must name columns of the table ({text.labels(table.columns)}), not {lacking}.")
+        raise InputError(
+            f"dims= must name columns of the table ({text.labels(table.columns)}), not {lacking}."
+        )
     if not len(table):
         raise InputError("The table is empty: it has no rows.")
 
@@ -101,8 +113,14 @@ def _labels(column: pd.Series) -> tuple[Any, Any]:
 def _values(column: pd.Series) -> Any:
     types = pd.api.types
     if types.is_numeric_dtype(column) and not types.is_complex_dtype(column):
-        return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.to_numpy(float, na_value=np.nan)
-    return column.to_numpy() if types.is_datetime64_dtype(column) else column.to_numpy(object, na_value=np.nan)
+        return (
+            column.to_numpy()
+            if isinstance(column.dtype, np.dtype)
+            else column.to_numpy(float, na_value=np.nan)
+        )
+    return (
+        column.to_numpy() if types.is_datetime64_dtype(column) else column.to_numpy(object, na_value=np.nan)
+    )
 
 
 def _spread(column: pd.Series, flat: Any, size: int) -> Any:
@@ -126,7 +144,10 @@ def _sparse_variables(table: pd.DataFrame, names: list, dims: list, codes: list,
         values = _values(table[name])
         if values.dtype.kind in "biuf":
             data = values[order].astype(float)
-            out[name] = (dims, sparse.COO(coords, data, shape, has_duplicates=False, sorted=True, fill_value=np.nan))
+            out[name] = (
+                dims,
+                sparse.COO(coords, data, shape, has_duplicates=False, sorted=True, fill_value=np.nan),
+            )
             continue
         # Text has no sparse form, but may describe the labels of one dim.
         for dim, found, length in zip(dims, codes, shape, strict=True):

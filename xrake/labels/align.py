@@ -73,7 +73,9 @@ def locate(wanted: pd.Index, known: pd.Index, dim: Hashable, what: str) -> Array
 
 
 def _lookup(known: pd.Index, wanted: pd.Index) -> Array:
-    if isinstance(known, pd.IntervalIndex) or isinstance(known, pd.MultiIndex) != isinstance(wanted, pd.MultiIndex):
+    if isinstance(known, pd.IntervalIndex) or isinstance(known, pd.MultiIndex) != isinstance(
+        wanted, pd.MultiIndex
+    ):
         known, wanted = known.to_flat_index().astype(object), wanted.to_flat_index().astype(object)
     if {known.dtype.kind, wanted.dtype.kind} == {"M", "O"}:
         known, wanted = known.astype(object), wanted.astype(object)
@@ -118,7 +120,9 @@ def _near_miss(strays: pd.Index, others: pd.Index) -> tuple[Any, ...]:
             return ()
         right = np.searchsorted(ordered, values).clip(0, len(ordered) - 1)
         left = (right - 1).clip(0)
-        nearest = np.where(abs(ordered[left] - values) < abs(ordered[right] - values), ordered[left], ordered[right])
+        nearest = np.where(
+            abs(ordered[left] - values) < abs(ordered[right] - values), ordered[left], ordered[right]
+        )
         step = np.diff(ordered).min() if len(ordered) > 1 else np.inf
         slack = min(1e-6 * np.abs(ordered).max() + (1e-3 * step if step < np.inf else 0), 0.01 * step)
         close = np.flatnonzero(abs(nearest - values) <= slack)
@@ -144,7 +148,9 @@ def _difference(ours: Any, theirs: Any) -> str:
     return "type"
 
 
-def positions(array: xr.DataArray, dim: Hashable, index: pd.Index | None, size: int, what: str) -> Array | None:
+def positions(
+    array: xr.DataArray, dim: Hashable, index: pd.Index | None, size: int, what: str
+) -> Array | None:
     """Where each of the labels `index` lies in `array`; None if they are the same, in order."""
     theirs = index_of(array, dim, what)
     if index is not None and theirs is not None:
@@ -187,7 +193,9 @@ def _reorder_sparse(variable: xr.Variable, dim: Hashable, found: Array) -> xr.Va
     coords[axis] = target[coords[axis]]
     kept = coords[axis] >= 0
     shape = tuple(len(found) if i == axis else length for i, length in enumerate(stored.shape))
-    moved = sparse.COO(coords[:, kept], stored.data[kept], shape, has_duplicates=False, fill_value=stored.fill_value)
+    moved = sparse.COO(
+        coords[:, kept], stored.data[kept], shape, has_duplicates=False, fill_value=stored.fill_value
+    )
     return xr.Variable(variable.dims, moved)
 
 

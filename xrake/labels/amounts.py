@@ -46,7 +46,9 @@ def to_amounts(values: Array, scale: Array, power: int = 1) -> Array:
 
 def scale_side(side: Side, scale: Array, degree: int) -> Side:
     """Turn values into amounts. The quadratic loss stays in the units of the values."""
-    bounds = (b if b.size == 1 and np.isinf(b).all() else to_amounts(b, scale) for b in (side.lower, side.upper))
+    bounds = (
+        b if b.size == 1 and np.isinf(b).all() else to_amounts(b, scale) for b in (side.lower, side.upper)
+    )
     weights = to_amounts(side.weights, scale, -2) if degree == 2 else side.weights
     return Side(to_amounts(side.observed, scale), weights, *bounds)
 

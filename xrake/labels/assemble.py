@@ -86,7 +86,9 @@ def read_argument(entries: Entries, name: str) -> tuple[Array, Array]:
     if layout.draws in variable.dims:
         first = variable.isel({layout.draws: 0})
         if not variable.equals(first.set_dims(variable.sizes).transpose(*variable.dims)):
-            raise InputError(f"{name} differs between the draws along {layout.draws!r}. Reduce it over them first.")
+            raise InputError(
+                f"{name} differs between the draws along {layout.draws!r}. Reduce it over them first."
+            )
         variable = first
     cells, aggregates = entries.grid.read(variable)
     return cells.astype(float, copy=False), aggregates.astype(float, copy=False)
@@ -101,7 +103,10 @@ def _read_values(entries: Entries) -> tuple[tuple[Array, Array], tuple[Array, Ar
     """The values to rake, and their draws if there are any."""
     layout, grid = entries.layout, entries.grid
     cells, aggregates = grid.read(layout.data.variable, layout.draws)
-    parts = [aggregates, *(margin.read(layout.totals_of(margin.target), layout.draws) for margin in entries.margins)]
+    parts = [
+        aggregates,
+        *(margin.read(layout.totals_of(margin.target), layout.draws) for margin in entries.margins),
+    ]
     if layout.draw_source is None:
         totals = np.broadcast_to(stack(parts, lengths(entries)), (entries.operator.totals, grid.columns))
         return (cells if cells.dtype.kind == "f" else cells.astype(float), totals), None
@@ -118,7 +123,9 @@ def _mean(entries: Entries, draws: Array, offset: int) -> Array:
         odd = ~np.isfinite(mean)
         infinite, gaps = np.zeros(mean.shape, bool), np.zeros(mean.shape, int)
         infinite[odd], gaps[odd] = np.isinf(draws[odd]).any(axis=1), np.isnan(draws[odd]).sum(axis=1)
-        refuse(entries, infinite, None, offset, "A draw is infinite", "Use NaN for a value that is not known.")
+        refuse(
+            entries, infinite, None, offset, "A draw is infinite", "Use NaN for a value that is not known."
+        )
         fault = f"Some of the {draws.shape[2]} draws are NaN and others not (the count of NaN follows)"
         remedy = "Drop those draws, or make the entry NaN in all of them."
         refuse(entries, (gaps > 0) & (gaps < draws.shape[2]), gaps, offset, fault, remedy)
@@ -144,7 +151,9 @@ def _read_weights(entries: Entries, cells: Array, totals: Array) -> tuple[Array,
     if "hard" in layout.arguments:
         chosen = read_argument(entries, "hard")[1] > 0
         if grid.families and not chosen.any() and isinstance(layout.statement.hard, dict):
-            raise InputError(f"hard={layout.statement.hard!r} selects no aggregate. To fix a cell, give it weight inf.")
+            raise InputError(
+                f"hard={layout.statement.hard!r} selects no aggregate. To fix a cell, give it weight inf."
+            )
         own = np.where(chosen & (own != 0), np.inf, np.where(np.isnan(own), 1.0, own))
     stacked = stack([np.where(np.isnan(own), np.inf, own), *margins], lengths(entries))
     if "hard" not in layout.arguments and "weights" in layout.arguments:
@@ -219,7 +228,9 @@ def _default_bounds(system: System) -> System:
     plus, minus = system.operator.matrix.maximum(0), (-system.operator.matrix).maximum(0)
     least, most = times(plus, low) - times(minus, high), times(plus, high) - times(minus, low)
     # A total on its bound may differ from the sum by rounding.
-    least, most = (np.where(np.isclose(b, totals.observed, 1e-14, 0), totals.observed, b) for b in (least, most))
+    least, most = (
+        np.where(np.isclose(b, totals.observed, 1e-14, 0), totals.observed, b) for b in (least, most)
+    )
     lower = np.where(soft & np.isinf(totals.lower), least, totals.lower)
     upper = np.where(soft & np.isinf(totals.upper), most, totals.upper)
     return replace(system, totals=replace(totals, lower=lower, upper=upper))
@@ -234,5 +245,7 @@ def stray_totals(layout: Any) -> list[str]:
             if len(strays):
                 values: xr.Variable = layout.totals_of(target).isel({dim: strays}).fillna(0) != 0
                 given = values.any([other for other in values.dims if other != dim]).values
-                found += [f"{target.what} at {dim}={text.label(v)}" for v in target.axes[dim].label(strays[given])]
+                found += [
+                    f"{target.what} at {dim}={text.label(v)}" for v in target.axes[dim].label(strays[given])
+                ]
     return found

@@ -62,7 +62,9 @@ class Axis:
         return position if self.index is None else self.index[position]
 
 
-def read_axes(data: xr.DataArray, aggregate: Mapping, hierarchy: Mapping, draws: Hashable) -> dict[Hashable, Axis]:
+def read_axes(
+    data: xr.DataArray, aggregate: Mapping, hierarchy: Mapping, draws: Hashable
+) -> dict[Hashable, Axis]:
     """Describe every dim but `draws`."""
     dims = [dim for dim in data.dims if dim != draws]
     for name, chosen in (("aggregate", aggregate), ("hierarchy", hierarchy)):
@@ -73,7 +75,9 @@ def read_axes(data: xr.DataArray, aggregate: Mapping, hierarchy: Mapping, draws:
                     f"Those are: {text.labels([dim for dim in dims if dim in data.coords])}."
                 )
             if dim in aggregate and dim in hierarchy:
-                raise InputError(f"{dim!r} is in both aggregate and hierarchy. Make its aggregate the tree's root.")
+                raise InputError(
+                    f"{dim!r} is in both aggregate and hierarchy. Make its aggregate the tree's root."
+                )
     axes = {}
     for dim in dims:
         index, levels = align.index_of(data, dim, "The data"), []
@@ -125,7 +129,9 @@ def _tree_levels(index: pd.Index, dim: Hashable, tree: Any) -> list[Array]:
 def _parents(index: pd.Index, dim: Hashable, tree: Any) -> Array:
     what = f"the hierarchy of {dim!r}"
     if not isinstance(tree, xr.DataArray) or tree.dims != (dim,):
-        raise InputError(f"For {what}, give each label's parent as a DataArray on {dim!r}, or name a coordinate.")
+        raise InputError(
+            f"For {what}, give each label's parent as a DataArray on {dim!r}, or name a coordinate."
+        )
     found = align.positions(tree, dim, index, len(index), what)
     if found is not None and (found < 0).any():
         raise InputError(f"There is no parent in {what} for {text.labels(index[found < 0])}.")
@@ -151,7 +157,9 @@ def zero_labels(data: xr.DataArray, draws: Hashable) -> dict[Hashable, Any]:
         if values.dtype.kind in "iuf":
             zeros = values[values == 0].tolist()
         elif values.dtype.kind in "OUST":
-            zeros = [value for value in values.tolist() if not isinstance(value, bool) and value in (0, "0", b"0")]
+            zeros = [
+                value for value in values.tolist() if not isinstance(value, bool) and value in (0, "0", b"0")
+            ]
         else:
             continue
         if zeros:
@@ -193,7 +201,11 @@ def _doubt(dim: Hashable, label: Any, size: int) -> str | None:
 
 
 def conform(
-    array: xr.DataArray, axes: Mapping[Hashable, Axis], what: str, free: Iterable[Hashable] = (), fill: Any = np.nan
+    array: xr.DataArray,
+    axes: Mapping[Hashable, Axis],
+    what: str,
+    free: Iterable[Hashable] = (),
+    fill: Any = np.nan,
 ) -> xr.Variable:
     """Put a per-entry argument in the order of the axes; aggregate labels that it leaves out get `fill`."""
     extra = [dim for dim in array.dims if dim not in axes and dim not in free]

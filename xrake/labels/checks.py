@@ -31,12 +31,16 @@ def check_values(entries: Entries, side: Side, loss: Loss, offset: int, scale: A
         return
     least, most = np.fmin.reduce(y, axis=None), np.fmax.reduce(y, axis=None)
     if least == -np.inf or most == np.inf:
-        refuse(entries, np.isinf(y), y, offset, "The value is infinite", "Use NaN for a value that is not known.")
+        refuse(
+            entries, np.isinf(y), y, offset, "The value is infinite", "Use NaN for a value that is not known."
+        )
     if least < 0 and not loss.signed:
         # A negative hard total is not under the loss: it is met, or reported as out of reach.
         negative = (y < 0) & ((side.weights < np.inf) | (offset == 0))
         remedy = "Use loss='gras', which keeps every sign, or 'chi2' or 'quadratic'."
-        refuse(entries, negative, y / scale, offset, f"The {loss.name} loss cannot take a negative value", remedy)
+        refuse(
+            entries, negative, y / scale, offset, f"The {loss.name} loss cannot take a negative value", remedy
+        )
     if loss.needs_bounds:
         under_loss = ~np.isnan(y) & (side.weights < np.inf)
         unbounded = under_loss & ~(np.isfinite(side.lower) & np.isfinite(side.upper))
@@ -44,16 +48,23 @@ def check_values(entries: Entries, side: Side, loss: Loss, offset: int, scale: A
         refuse(entries, unbounded, None, offset, fault, "Pass both lower= and upper=.")
         remedy = "Widen the bounds, or use another loss, under which such a value is moved inside them."
         checked = under_loss | (offset == 0)
-        for outside, bound, word in ((y < side.lower, side.lower, "lower"), (y > side.upper, side.upper, "upper")):
+        for outside, bound, word in (
+            (y < side.lower, side.lower, "lower"),
+            (y > side.upper, side.upper, "upper"),
+        ):
             if (outside := outside & checked).any():
                 first = np.broadcast_to(bound / scale, y.shape)[outside][0]
-                fault = f"Under loss='logistic' a value is outside its {word} bound ({first:.10g} for the first)"
+                fault = (
+                    f"Under loss='logistic' a value is outside its {word} bound ({first:.10g} for the first)"
+                )
                 refuse(entries, outside, y / scale, offset, fault, remedy)
 
 
 def check_bounds(entries: Entries, side: Side, offset: int) -> None:
     crossed = (side.lower > side.upper) | (side.lower == np.inf) | (side.upper == -np.inf)
     if crossed.any():
-        lower, upper = (np.broadcast_to(bound, crossed.shape)[crossed][0] for bound in (side.lower, side.upper))
+        lower, upper = (
+            np.broadcast_to(bound, crossed.shape)[crossed][0] for bound in (side.lower, side.upper)
+        )
         fault = f"The bounds cross: lower is {lower:.10g} and upper is {upper:.10g}"
         refuse(entries, crossed, None, offset, fault, "Make lower no greater than upper.")

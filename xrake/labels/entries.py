@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,7 @@ class Entries:
         self.folded = {dim: layout.axes[dim].size for dim in layout.batch if dim in grid.core}
         stops = np.cumsum([grid.aggregates, *(len(margin.flat) for margin in self.margins)]).tolist()
         self.in_array = slice(0, stops[0])
-        self.spans = [slice(*pair) for pair in zip(stops, stops[1:], strict=False)]
+        self.spans = [slice(*pair) for pair in pairwise(stops)]
         families = [*grid.families, *(family for margin in self.margins for family in margin.families)]
         if counted is not None:
             families = [_restrict(family, grid.at_cells(counted), grid) for family in families]
@@ -56,7 +57,9 @@ class Entries:
         """The margin that an entry belongs to, and its row there."""
         row = entry - self.grid.cells
         pairs = zip(self.margins, self.spans, strict=True)
-        return next(((margin, row - span.start) for margin, span in pairs if span.start <= row < span.stop), None)
+        return next(
+            ((margin, row - span.start) for margin, span in pairs if span.start <= row < span.stop), None
+        )
 
     def name(self, entry: int, column: int = 0) -> str:
         """An entry's labels, for a message."""
@@ -90,7 +93,9 @@ class Entries:
     def per_problem(self, values: Array) -> xr.Variable:
         """Shape one value for each part and column over the batch dims."""
         shape = (*self.folded.values(), *self.grid.batch_shape)
-        return xr.Variable([*self.folded, *self.grid.batch], values.reshape(shape)).transpose(*self.layout.batch)
+        return xr.Variable([*self.folded, *self.grid.batch], values.reshape(shape)).transpose(
+            *self.layout.batch
+        )
 
 
 def _counted(layout: Layout) -> xr.Variable | None:

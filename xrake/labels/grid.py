@@ -114,7 +114,9 @@ class DenseGrid(Grid):
 
     def __init__(self, layout: Layout, core: Sequence[Hashable]) -> None:
         # With aggregates the cells are copied anyway, so the longest dim can go innermost.
-        super().__init__(layout, sorted(core, key=lambda dim: layout.axes[dim].size) if layout.aggregated else core)
+        super().__init__(
+            layout, sorted(core, key=lambda dim: layout.axes[dim].size) if layout.aggregated else core
+        )
         axes = [self.axes[dim] for dim in self.core]
         self.shape = tuple(len(axis.leaves) for axis in axes)
         self.index = dict(zip(self.core, np.ix_(*(axis.leaves for axis in axes)), strict=True))
@@ -184,9 +186,13 @@ def flatten(variable: xr.Variable, rows: Mapping[Hashable, int], grid: Grid, ext
     groups = [rows, dict(zip(grid.batch, grid.batch_shape, strict=True))]
     tail = [extra] if extra in variable.dims else []
     order = [dim for group in (*groups, tail) for dim in group]
-    values = np.asarray(variable.values).transpose([variable.dims.index(d) for d in order if d in variable.dims])
+    values = np.asarray(variable.values).transpose(
+        [variable.dims.index(d) for d in order if d in variable.dims]
+    )
     values = values.reshape([variable.sizes.get(dim, 1) for dim in order])
-    spans = [group if any(dim in variable.dims for dim in group) else dict.fromkeys(group, 1) for group in groups]
+    spans = [
+        group if any(dim in variable.dims for dim in group) else dict.fromkeys(group, 1) for group in groups
+    ]
     last = [variable.sizes[dim] for dim in tail]
     values = np.broadcast_to(values, [size for span in spans for size in span.values()] + last)
     return values.reshape([math.prod(span.values()) for span in spans] + last)

@@ -78,7 +78,9 @@ class Grouping:
             # A number names the bin that holds it.
             bins = found.get_indexer(index)
             if pd.Index(bins[bins >= 0]).has_duplicates:
-                raise InputError(f"On {self.dim!r}, {self.what} has several labels in one bin: {text.labels(index)}.")
+                raise InputError(
+                    f"On {self.dim!r}, {self.what} has several labels in one bin: {text.labels(index)}."
+                )
             out = np.full(len(found), -1)
             out[bins[bins >= 0]] = np.flatnonzero(bins >= 0)
             return out
@@ -112,7 +114,9 @@ def find_grouping(
             raise InputError(f"by gives a Grouper for {key!r}, which is not a coordinate of the data.")
         return Grouping(dim, _coordinate(data, name, axes), labels, index, what)
     if not isinstance(labels, xr.DataArray):
-        raise InputError(f"by[{key!r}] must be a DataArray of labels, a coordinate's name or an xarray Grouper.")
+        raise InputError(
+            f"by[{key!r}] must be a DataArray of labels, a coordinate's name or an xarray Grouper."
+        )
     # An aggregate label needs no group, so any label may stand in for one that is left out.
     return Grouping(dim, conform(labels, axes, f"by[{key!r}]", fill=None), None, index, what)
 

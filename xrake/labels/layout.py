@@ -32,11 +32,17 @@ class Layout:
         self.data = data = align.numeric(statement.data, "The data")
         self.is_sparse = align.is_sparse(data)
         self.loss = find_loss(statement.loss)
-        self.is_default = statement.aggregate is None and statement.hierarchy is None and not statement.margins
-        self.aggregate = dict(default_aggregates(data, self.draws) if self.is_default else statement.aggregate or {})
+        self.is_default = (
+            statement.aggregate is None and statement.hierarchy is None and not statement.margins
+        )
+        self.aggregate = dict(
+            default_aggregates(data, self.draws) if self.is_default else statement.aggregate or {}
+        )
         self.axes = read_axes(data, self.aggregate, statement.hierarchy or {}, self.draws)
         self.aggregated = [dim for dim, axis in self.axes.items() if axis.levels]
-        self.targets = [Target(name, margin, statement, self.axes) for name, margin in statement.margins.items()]
+        self.targets = [
+            Target(name, margin, statement, self.axes) for name, margin in statement.margins.items()
+        ]
         self.draw_source = self._draw_source()
         if not self.aggregated and not self.targets:
             raise InputError(
@@ -86,7 +92,9 @@ class Layout:
             return variable
         if target.margin.variance is not None:
             raise InputError(f"{target.what} has both draws and a variance. Pass only one.")
-        found = align.positions(values, dim, align.index_of(source, dim, "The data"), source.sizes[dim], target.what)
+        found = align.positions(
+            values, dim, align.index_of(source, dim, "The data"), source.sizes[dim], target.what
+        )
         if values.sizes[dim] != source.sizes[dim] or (found is not None and (found < 0).any()):
             raise InputError(f"The draws of {target.what} along {dim!r} are not those of the data.")
         return align.reorder(variable, {dim: found})
@@ -96,10 +104,14 @@ class Layout:
             return xr.Variable((), bool(hard))
         if isinstance(hard, xr.DataArray):
             if hard.dtype != bool:
-                raise InputError(f"hard must be boolean, not {hard.dtype}. Compare it first, as in hard=flags == 1.")
+                raise InputError(
+                    f"hard must be boolean, not {hard.dtype}. Compare it first, as in hard=flags == 1."
+                )
             return conform(hard, self.axes, "hard", fill=False)
         selections = [hard] if isinstance(hard, Mapping) else hard
-        if not isinstance(selections, list | tuple) or not all(isinstance(item, Mapping) for item in selections):
+        if not isinstance(selections, list | tuple) or not all(
+            isinstance(item, Mapping) for item in selections
+        ):
             raise InputError(
                 f"hard={hard!r} is not a selection such as {{'county': 0}}, a list of them, "
                 "a boolean DataArray, True or False."
@@ -126,7 +138,11 @@ def select(axes: Mapping, dim: Hashable, labels: Any, what: str) -> Any:
             return np.array(found)
     ruler = xr.DataArray(np.arange(axis.size), dims=[dim])
     try:
-        found = (ruler if axis.index is None else ruler.assign_coords({dim: axis.index})).sel({dim: labels}).values
+        found = (
+            (ruler if axis.index is None else ruler.assign_coords({dim: axis.index}))
+            .sel({dim: labels})
+            .values
+        )
     except (KeyError, IndexError, TypeError, ValueError):
         found = np.zeros(0, int)
     if found.size == 0:

@@ -64,10 +64,15 @@ class MarginRows:
         if align.is_sparse(variable) and variable.data.fill_value == 0:
             stored = variable.data.asformat("coo")
             at = dict(zip(variable.dims, stored.coords, strict=True))
-            where = [_ravel([at[d] for d in dims], sizes, stored.nnz) for dims, sizes in ((new, rows), (own, columns))]
+            where = [
+                _ravel([at[d] for d in dims], sizes, stored.nnz)
+                for dims, sizes in ((new, rows), (own, columns))
+            ]
             # Only the columns in use are numbered, since a sparse array's shape may be vast.
             used, column = np.unique(where[1], return_inverse=True)
-            table = sp.csc_array((stored.data.astype(float), (where[0], column)), shape=(shape[0], len(used) + 1))
+            table = sp.csc_array(
+                (stored.data.astype(float), (where[0], column)), shape=(shape[0], len(used) + 1)
+            )
         else:
             values = np.asarray(align.dense(variable).transpose(*new, *own).values, float)
             used, table = None, sp.csc_array(values.reshape(shape))
@@ -83,10 +88,10 @@ class MarginRows:
 
     def read(self, variable: xr.Variable, extra: Hashable | None = None) -> Array:
         """Flatten an array that is in the margin's order, by (row, column) and `extra` if it is a dim."""
-        order = {dim: found for dim, found in self.shared.items() if dim in variable.dims and not _is_same(found)}
-        order |= {
-            dim: found for dim, found in self.shared.items() if variable.sizes.get(dim, 0) > len(found)
+        order = {
+            dim: found for dim, found in self.shared.items() if dim in variable.dims and not _is_same(found)
         }
+        order |= {dim: found for dim, found in self.shared.items() if variable.sizes.get(dim, 0) > len(found)}
         values = flatten(align.reorder(variable, order), self.sizes, self.grid, extra)
         return values[self.flat] if len(values) > 1 else values.repeat(len(self.flat), axis=0)
 
@@ -105,7 +110,9 @@ class MarginRows:
                 order[dim][found[found >= 0]] = np.flatnonzero(found >= 0)
         variable = align.reorder(xr.Variable([*self.sizes, *grid.batch, *extra], values), order, fill)
         dims = [axis.dim for axis in final.values()]
-        return xr.Variable([*dims, *extra], variable.transpose(*final, *extra).values.astype(rows.dtype, copy=False))
+        return xr.Variable(
+            [*dims, *extra], variable.transpose(*final, *extra).values.astype(rows.dtype, copy=False)
+        )
 
     def positions(self, rows: Any) -> dict[Hashable, Array]:
         return unravel(self.flat[rows], self.sizes)
@@ -120,4 +127,6 @@ def _is_same(found: Array) -> bool:
 
 
 def _ravel(positions: list[Array], sizes: list[int], count: int) -> Array:
-    return np.ravel_multi_index(positions, sizes) if positions else np.zeros(count if count > 1 else (), np.intp)
+    return (
+        np.ravel_multi_index(positions, sizes) if positions else np.zeros(count if count > 1 else (), np.intp)
+    )

@@ -44,7 +44,10 @@ def merge(findings: Iterable[Finding], kind: Kind) -> Finding | None:
     chosen = [found for found in findings if found.kind == kind]
     if not chosen:
         return None
-    parts = [np.concatenate([getattr(f, name) for f in chosen]) for name in ("entries", "columns", "given", "possible")]
+    parts = [
+        np.concatenate([getattr(f, name) for f in chosen])
+        for name in ("entries", "columns", "given", "possible")
+    ]
     order = np.argsort(-np.nan_to_num(_shares(*parts[2:])), kind="stable")
     first = np.unique((parts[0] * (parts[1].max() + 1) + parts[1])[order], return_index=True)[1]
     return Finding(kind, *(part[order[np.sort(first)]] for part in parts))
@@ -64,7 +67,11 @@ def lines(model: Model, found: Finding, limit: int) -> list[str]:
         entries, columns, found.given[:limit] / scale, found.possible[:limit] / scale, strict=True
     ):
         same = text.number(given) == text.number(possible) and found.kind != Kind.NOT_CONVERGED
-        pattern = " is {given}" if same and found.kind != Kind.UNDETERMINED else _NUMBERS.get(found.kind, " is {given}")
+        pattern = (
+            " is {given}"
+            if same and found.kind != Kind.UNDETERMINED
+            else _NUMBERS.get(found.kind, " is {given}")
+        )
         numbers = pattern.format(given=text.number(given), possible=text.number(possible + 0.0))
         out.append(model.entries.name(entry, column) + numbers)
     return out
@@ -85,13 +92,21 @@ def remedies(model: Model, found: Finding) -> list[str]:
             f"consistency_tol={text.round_up(share)} accepts it."
         )
     elif kind == Kind.UNREACHABLE:
-        out.append("Pass unreachable='skip' to leave them out, or unreachable='spread' to share each among its zeros.")
+        out.append(
+            "Pass unreachable='skip' to leave them out, or unreachable='spread' to share each among its zeros."
+        )
     elif kind == Kind.OUTSIDE_BOUNDS:
-        out.append("Widen the bounds or change the values. An observed zero can move only under loss='quadratic'.")
+        out.append(
+            "Widen the bounds or change the values. An observed zero can move only under loss='quadratic'."
+        )
     elif kind == Kind.NOT_CONVERGED:
-        out.append("Raise max_iter, loosen tol, or use method='newton'. errors='flag' returns the other problems.")
+        out.append(
+            "Raise max_iter, loosen tol, or use method='newton'. errors='flag' returns the other problems."
+        )
     elif kind == Kind.UNDETERMINED:
-        out.append("Give another total over them, or a guess with a small weight; missing='mask' leaves them out.")
+        out.append(
+            "Give another total over them, or a guess with a small weight; missing='mask' leaves them out."
+        )
     elif kind.is_infeasible:
         out.append("Change those totals or the bounds, or give the totals a finite weight.")
         if not loss.needs_bounds and (kind != Kind.OUT_OF_REACH or (found.given * found.possible <= 0).any()):
@@ -105,7 +120,9 @@ def _other_losses(model: Model) -> list[str]:
     name = model.system.loss.name
     if name in ("chi2", "quadratic") or model.system.cells.is_bounded:
         return []
-    return [f"The {name} loss keeps the sign of every cell; loss='chi2' or loss='quadratic' can change signs."]
+    return [
+        f"The {name} loss keeps the sign of every cell; loss='chi2' or loss='quadratic' can change signs."
+    ]
 
 
 def _hard_hint(model: Model, found: Finding) -> str | None:
@@ -149,4 +166,5 @@ def failure(model: Model, findings: list[Finding], context: str = "") -> RakeErr
 def strays(names: list[str]) -> str:
     """Describe the totals whose label the data lacks."""
     shown = text.listing(names[: text.SHOWN], len(names), "\n  ")
-    return f"{HEADINGS[Kind.UNREACHABLE]}:\n  {shown}\nThe data lacks those labels. Pass unreachable='skip' to leave them out."
+    remedy = "The data lacks those labels. Pass unreachable='skip' to leave them out."
+    return f"{HEADINGS[Kind.UNREACHABLE]}:\n  {shown}\n{remedy}"

@@ -33,7 +33,9 @@ _REFERENCES = ("bounds", "cell_measures", "climatology", "formula_terms", "grid_
 
 def inherited(attrs: Mapping[Any, Any], variables: Any, drop: Any = _OF_THE_VALUES) -> dict[str, Any]:
     """Keep what still holds: not packing, ranges, or the names of variables that were left behind."""
-    kept = {str(name): _writable(value) for name, value in attrs.items() if name not in drop and value is not None}
+    kept = {
+        str(name): _writable(value) for name, value in attrs.items() if name not in drop and value is not None
+    }
     for name in _REFERENCES:
         if name in kept and any(w not in variables for w in str(kept[name]).split() if not w.endswith(":")):
             del kept[name]
@@ -47,8 +49,10 @@ def _writable(value: Any) -> Any:
         return value
     if isinstance(value, list | tuple | np.ndarray) and len(np.atleast_1d(np.asarray(value, object))):
         flat = np.asarray(value, object)
-        if flat.ndim <= 1 and any(all(isinstance(v, kind) and not isinstance(v, bool) for v in flat.ravel())
-                                  for kind in (str, numbers.Real)):
+        if flat.ndim <= 1 and any(
+            all(isinstance(v, kind) and not isinstance(v, bool) for v in flat.ravel())
+            for kind in (str, numbers.Real)
+        ):
             return value
     return str(value)
 

@@ -13,7 +13,7 @@ from xrake.errors import InputError
 from xrake.labels import align, text
 from xrake.labels.amounts import to_amounts
 from xrake.labels.assemble import Model, lengths, read_argument, read_margins, stack
-from xrake.labels.axes import conform
+from xrake.labels.axes import Axis, conform
 from xrake.labels.checks import refuse
 
 
@@ -55,7 +55,9 @@ def _given(model: Model) -> Array:
 
 def _is_observation(model: Model) -> Array:
     system = model.system
-    return np.concatenate([~np.isnan(s.observed) & (s.weights < np.inf) for s in (system.cells, system.totals)])
+    return np.concatenate(
+        [~np.isnan(s.observed) & (s.weights < np.inf) for s in (system.cells, system.totals)]
+    )
 
 
 def _variances(model: Model) -> Array:
@@ -73,7 +75,14 @@ def _checked(model: Model, variance: Array, name: str) -> Array:
     remedy = "A variance is a finite number, zero or more."
     refuse(entries, bad, variance, 0, f"{name} gives a negative or infinite variance", remedy)
     remedy = "Give it a variance, 0 if it is exact. Only a hard total or a fixed cell may leave it out."
-    refuse(entries, np.isnan(variance) & _is_observation(model), None, 0, f"{name} is NaN on an observation", remedy)
+    refuse(
+        entries,
+        np.isnan(variance) & _is_observation(model),
+        None,
+        0,
+        f"{name} is NaN on an observation",
+        remedy,
+    )
     return np.where(given & ~np.isnan(variance), variance, 0.0)
 
 
@@ -91,7 +100,8 @@ def _covariance_factor(model: Model) -> Array:
     faults = {
         "is NaN or infinite": ~np.isfinite(matrix),
         "is not symmetric": np.abs(matrix - matrix.transpose(0, 2, 1)) > 1e-6 * sizes,
-        "is not positive semi-definite: it implies a correlation beyond 1": np.abs(matrix) > sizes * (1 + 1e-6),
+        "is not positive semi-definite: it implies a correlation beyond 1": np.abs(matrix)
+        > sizes * (1 + 1e-6),
     }
     for fault, mask in faults.items():
         if mask.any():
@@ -110,7 +120,9 @@ def _covariance_factor(model: Model) -> Array:
     roots = np.where(roots > 1e-14 * roots.max(), roots, 0.0)
     used = roots.any(axis=0) | (np.arange(count) == count - 1)
     factor = np.zeros((total, len(matrix), used.sum()))
-    factor[:count] = (vectors * np.sqrt(roots)[:, None, :] * spread[:, :, None])[:, :, used].transpose(1, 0, 2)
+    factor[:count] = (vectors * np.sqrt(roots)[:, None, :] * spread[:, :, None])[:, :, used].transpose(
+        1, 0, 2
+    )
     return factor
 
 
@@ -118,7 +130,9 @@ def _covariance_matrix(model: Model) -> Array:
     """The covariance of the data's entries, by (column, entry, entry)."""
     layout, grid = model.entries.layout, model.entries.grid
     array = align.numeric(layout.statement.covariance, "covariance")
-    twins = {twin(dim): axis for dim, axis in layout.axes.items() if twin(dim) in array.dims}
+    twins: dict[Hashable, Axis] = {
+        twin(dim): axis for dim, axis in layout.axes.items() if twin(dim) in array.dims
+    }
     needed = [name for dim in layout.summed for name in (dim, twin(dim))]
     if not set(needed) <= set(array.dims) <= {*layout.dims, *twins}:
         raise InputError(
@@ -129,7 +143,9 @@ def _covariance_matrix(model: Model) -> Array:
     count = grid.cells + grid.aggregates
     rows = grid.positions(np.arange(count))
     columns = np.unravel_index(np.arange(grid.columns), grid.batch_shape) if grid.batch else ()
-    at = {dim: found[:, None] for dim, found in rows.items()} | {twin(dim): found for dim, found in rows.items()}
+    at = {dim: found[:, None] for dim, found in rows.items()} | {
+        twin(dim): found for dim, found in rows.items()
+    }
     for dim, found in zip(grid.batch, columns, strict=True):
         at[dim] = at[twin(dim)] = found[:, None, None]
     matrix = np.asarray(variable.values, float)[tuple(at[dim] for dim in variable.dims)]

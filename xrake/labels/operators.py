@@ -29,7 +29,10 @@ def operators(model: Model) -> xr.Dataset:
     result = xr.Dataset(coords=coords)
     # Totals come first, as in the paper's B.
     order = np.roll(np.arange(len(given)), -operator.cells)
-    for name, mask in (("constraint", given & (weights == np.inf)), ("observation", given & (weights < np.inf))):
+    for name, mask in (
+        ("constraint", given & (weights == np.inf)),
+        ("observation", given & (weights < np.inf)),
+    ):
         rows = order[mask.any(axis=1)[order]]
         result[f"{name}s"] = _matrix(model, name, rows, mask[rows], scale)
         result = result.assign_coords(_row_labels(model.entries, name, rows))
@@ -68,16 +71,25 @@ def _row_labels(entries: Entries, name: str, rows: Array) -> dict[Hashable, Any]
     groups = [("", own, {dim: axes[dim].label(found) for dim, found in grid.positions(rows[own]).items()})]
     for margin, span in zip(entries.margins, entries.spans, strict=True):
         chosen = (rows >= grid.cells + span.start) & (rows < grid.cells + span.stop)
-        groups.append((f"{margin.target.name}: ", chosen, margin.labels(rows[chosen] - grid.cells - span.start)))
-    words, columns = np.full(len(rows), "", object), {}
+        groups.append(
+            (f"{margin.target.name}: ", chosen, margin.labels(rows[chosen] - grid.cells - span.start))
+        )
+    words = np.full(len(rows), "", object)
+    columns: dict[Hashable, Array] = {}
     for prefix, chosen, labels in groups:
         ordered = [dim for dim in {**axes, **labels} if dim in labels]
-        parts = [f"{dim}=" + pd.Index(labels[dim]).to_flat_index().map(str).to_numpy(object) for dim in ordered]
+        parts = [
+            f"{dim}=" + pd.Index(labels[dim]).to_flat_index().map(str).to_numpy(object) for dim in ordered
+        ]
         joined = np.full(chosen.sum(), prefix, object)
         for number, part in enumerate(parts):
             joined = joined + (", " if number else "") + part
         words[chosen] = joined
         for dim in ordered:
-            columns.setdefault(dim, np.full(len(rows), None, object))[chosen] = pd.Index(labels[dim]).to_flat_index()
-    by_dim = {f"{name}_{dim}": (name, pd.Series(found).infer_objects().to_numpy()) for dim, found in columns.items()}
+            columns.setdefault(dim, np.full(len(rows), None, object))[chosen] = pd.Index(
+                labels[dim]
+            ).to_flat_index()
+    by_dim: dict[Hashable, Any] = {
+        f"{name}_{dim}": (name, pd.Series(found).infer_objects().to_numpy()) for dim, found in columns.items()
+    }
     return {name: words, **by_dim}

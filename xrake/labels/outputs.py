@@ -25,12 +25,20 @@ def variables(model: Model, schema: Schema, outcome: Outcome, noise: Noise | Non
     """Every variable of the schema but `rounded`, in the user's units."""
     entries, scales, solution = model.entries, model.scales, outcome.solution
     count = entries.grid.cells
-    cells, totals = to_amounts(solution.cells, scales.cells, -1), to_amounts(solution.totals, scales.totals, -1)
+    cells, totals = (
+        to_amounts(solution.cells, scales.cells, -1),
+        to_amounts(solution.totals, scales.totals, -1),
+    )
     if scales.void.any():
         totals = np.where(scales.void, np.nan, totals)
     roles = _roles(model, solution.findings)
     out = {"raked": entries.write(cells, totals)}
-    by_total = {"fitted": totals, "given": model.observed[1], "multiplier": solution.multipliers, "role": roles}
+    by_total = {
+        "fitted": totals,
+        "given": model.observed[1],
+        "multiplier": solution.multipliers,
+        "role": roles,
+    }
     if "observed" in schema.variables:
         out["observed"] = entries.write(*model.observed)
     if noise is not None and "observed_variance" in schema.variables:
@@ -53,10 +61,14 @@ def variables(model: Model, schema: Schema, outcome: Outcome, noise: Noise | Non
     for margin, span in zip(entries.margins, entries.spans, strict=True):
         name, target = margin.target.name, margin.target
         for kind, values in by_total.items():
-            fill = {"role": int(Role.SKIPPED), "fitted": 0.0 if target.margin.how == "sum" else np.nan}.get(kind, np.nan)
+            fill = {"role": int(Role.SKIPPED), "fitted": 0.0 if target.margin.how == "sum" else np.nan}.get(
+                kind, np.nan
+            )
             out[f"{kind}_{name}"] = margin.write(np.ascontiguousarray(values[span]), fill=fill)
     by_problem = (solution.status, solution.iterations, solution.residual, _uncovered(model, roles))
-    for name, values in zip(("solver_status", "iterations", "residual", "uncovered"), by_problem, strict=True):
+    for name, values in zip(
+        ("solver_status", "iterations", "residual", "uncovered"), by_problem, strict=True
+    ):
         out[name] = entries.per_problem(values)
     return out
 
@@ -65,7 +77,9 @@ def _roles(model: Model, findings: list[Finding]) -> Array:
     side = model.system.totals
     bounded = (side.lower > -np.inf) | (side.upper < np.inf)
     given = np.where(side.weights == np.inf, np.int8(Role.HARD), np.int8(Role.SOFT))
-    roles = np.where(np.isnan(side.observed), np.where(bounded, np.int8(Role.BOUNDED), np.int8(Role.NOT_GIVEN)), given)
+    roles = np.where(
+        np.isnan(side.observed), np.where(bounded, np.int8(Role.BOUNDED), np.int8(Role.NOT_GIVEN)), given
+    )
     for found in findings:
         at = found.entries - model.entries.grid.cells, found.columns
         if found.kind in _ROLES:
@@ -86,7 +100,9 @@ def _uncovered(model: Model, roles: Array) -> Array:
     covered = np.zeros((*operator.shape, used.shape[1]), bool)
     for family, span in families:
         if family.codes is None:
-            covered |= (times(abs(family.coefficients).T, used[span].astype(float)) > 0).reshape(covered.shape)
+            covered |= (times(abs(family.coefficients).T, used[span].astype(float)) > 0).reshape(
+                covered.shape
+            )
         elif used[span].any():
             covered |= family.spread(used[span])
     sizes = np.nan_to_num(np.abs(model.system.cells.observed, dtype=float), copy=False)

@@ -56,7 +56,9 @@ def twin_coordinates(layout: Layout, dims: list[Hashable]) -> dict[Hashable, xr.
 
 def margin_coordinates(layout: Layout, target: Any) -> dict[Hashable, xr.Variable]:
     renamed = {dim: axis.dim for dim, axis in target.result_axes(layout.axes).items() if axis.dim != dim}
-    return {new: _renamed(target.values[dim], new) for dim, new in renamed.items() if dim in target.values.coords}
+    return {
+        new: _renamed(target.values[dim], new) for dim, new in renamed.items() if dim in target.values.coords
+    }
 
 
 def _variable_attrs(schema: Schema) -> dict[Hashable, dict[str, Any]]:
@@ -102,7 +104,9 @@ def _attrs(schema: Schema) -> dict[str, Any]:
         "hard": statement.hard if isinstance(statement.hard, dict | list | bool) else None,
         "margins": list(statement.margins),
     }
-    attrs |= {name: json.dumps(value, default=_plain, skipkeys=True) for name, value in listed.items() if value}
+    attrs |= {
+        name: json.dumps(value, default=_plain, skipkeys=True) for name, value in listed.items() if value
+    }
     optional = {
         "uncertainty": request.uncertainty if statement.is_uncertain else None,
         "draws": None if layout.draws is None else str(layout.draws),
@@ -112,9 +116,13 @@ def _attrs(schema: Schema) -> dict[str, Any]:
         "covariance_note": schema.no_covariance,
     }
     attrs |= {name: value for name, value in optional.items() if value}
-    attrs["history"] = f"xrake {__version__}: raked over {', '.join(map(str, layout.summed))} ({layout.loss.name} loss)"
+    attrs["history"] = (
+        f"xrake {__version__}: raked over {', '.join(map(str, layout.summed))} ({layout.loss.name} loss)"
+    )
     return attrs
 
 
 def _plain(value: Any) -> Any:
-    return value.tolist() if hasattr(value, "tolist") and getattr(value, "dtype", "") != "M8[ns]" else str(value)
+    return (
+        value.tolist() if hasattr(value, "tolist") and getattr(value, "dtype", "") != "M8[ns]" else str(value)
+    )

@@ -60,10 +60,14 @@ class Schema:
             return None
         dims = layout.summed if is_auto or wanted is True else self._named(wanted)
         if not layout.statement.is_uncertain:
-            raise InputError("return_covariance needs an uncertain input: pass variance=, covariance= or draws=.")
+            raise InputError(
+                "return_covariance needs an uncertain input: pass variance=, covariance= or draws=."
+            )
         size = 8.0 * math.prod(self.sizes.values()) * math.prod(self.sizes[dim] for dim in dims)
         smallest = sorted(dims, key=self.sizes.__getitem__)[:-1]
-        blocks = f"for blocks, as in return_covariance={[d for d in dims if d in smallest]!r}" if smallest else ""
+        blocks = (
+            f"for blocks, as in return_covariance={[d for d in dims if d in smallest]!r}" if smallest else ""
+        )
         if is_auto and (size > _AUTO_BYTES or layout.is_sparse):
             self.no_covariance = (
                 f"not computed: it would take {size / 1e6:,.0f} MB as a dense array, and the default stops at "
@@ -93,10 +97,14 @@ class Schema:
         if not request.is_monte_carlo:
             return None
         if not layout.statement.is_uncertain:
-            raise InputError("uncertainty='monte_carlo' needs an uncertain input: pass draws=, variance= or covariance=.")
+            raise InputError(
+                "uncertainty='monte_carlo' needs an uncertain input: pass draws=, variance= or covariance=."
+            )
         if layout.draw_source is not None:
             if request.samples is not None:
-                raise InputError(f"The draws along {layout.draws!r} are the samples. Select some, and drop samples=.")
+                raise InputError(
+                    f"The draws along {layout.draws!r} are the samples. Select some, and drop samples=."
+                )
             dim, size = layout.draws, layout.draw_source.sizes[layout.draws]
         else:
             taken = {*layout.data.dims, *layout.data.coords}
@@ -111,7 +119,11 @@ class Schema:
         out: dict[str, tuple[tuple[Hashable, ...], Any]] = {"raked": (dims, float)}
         if layout.draws in layout.data.dims:
             out["observed"] = (dims, float)
-        if statement.variance is not None or statement.covariance is not None or layout.draws in layout.data.dims:
+        if (
+            statement.variance is not None
+            or statement.covariance is not None
+            or layout.draws in layout.data.dims
+        ):
             out["observed_variance"] = (dims, float)
         if statement.is_uncertain:
             out["variance"] = out["standard_error"] = (dims, float)
@@ -130,13 +142,17 @@ class Schema:
             kinds = ["fitted", "given", "multiplier", "role", *["variance"] * statement.is_uncertain]
             own = tuple(axis.dim for axis in axes)
             out |= {f"{kind}_{target.name}": (own, np.int8 if kind == "role" else float) for kind in kinds}
-        out |= {"solver_status": (batch, np.int8), "iterations": (batch, np.int32), "residual": (batch, float)}
+        out |= {
+            "solver_status": (batch, np.int8),
+            "iterations": (batch, np.int32),
+            "residual": (batch, float),
+        }
         return out | {"uncovered": (batch, float)}
 
     def _check_clashes(self) -> None:
         layout = self.layout
         own = {*layout.data.dims, *layout.data.coords}
-        added = {*self.variables, "observed", *map(twin, self.twinned or ())}
+        added: set[Hashable] = {*self.variables, "observed", *map(twin, self.twinned or ())}
         for target in layout.targets:
             added |= {axis.dim for dim, axis in target.result_axes(layout.axes).items() if axis.dim != dim}
         if own & added:

@@ -43,7 +43,9 @@ class SparseGrid(Grid):
         maps = [self.axes[dim].maps for dim in self.core]
         others = {dim: positions[~is_cell] for dim, positions in coords.items()}
         for levels in list(itertools.product(*(range(len(options)) for options in maps)))[1:]:
-            chosen = {dim: options[level] for dim, options, level in zip(self.core, maps, levels, strict=True)}
+            chosen = {
+                dim: options[level] for dim, options, level in zip(self.core, maps, levels, strict=True)
+            }
             parents = [chosen[dim][self.index[dim]] for dim in self.core]
             under = np.logical_and.reduce([positions >= 0 for positions in parents])
             wanted = np.ravel_multi_index([positions[under] for positions in parents], self.core_shape)
@@ -88,7 +90,9 @@ class SparseGrid(Grid):
         values = np.broadcast_to(look_up(variable, at), shape)
         return values[: self.cells], values[self.cells :]
 
-    def write(self, cells: Array, aggregates: Array, extra: Sequence[Hashable] = (), fill: Any = None) -> xr.Variable:
+    def write(
+        self, cells: Array, aggregates: Array, extra: Sequence[Hashable] = (), fill: Any = None
+    ) -> xr.Variable:
         import sparse
 
         values, flat = np.concatenate([cells, aggregates[: self.aggregates]])[:, 0], self.flat

@@ -29,18 +29,24 @@ class Target:
         For each dim of the data that it keeps, the margin's position for each of the data's labels.
     """
 
-    def __init__(self, name: str, margin: Margin, statement: Statement, axes: Mapping[Hashable, Axis]) -> None:
+    def __init__(
+        self, name: str, margin: Margin, statement: Statement, axes: Mapping[Hashable, Axis]
+    ) -> None:
         self.name, self.margin, self.what = name, margin, f"margin {name!r}"
         self.values = self._values()
         dims = [dim for dim in self.values.dims if dim != statement.draws]
-        self.axes = {d: Axis(d, self.values.sizes[d], align.index_of(self.values, d, self.what)) for d in dims}
+        self.axes = {
+            d: Axis(d, self.values.sizes[d], align.index_of(self.values, d, self.what)) for d in dims
+        }
         self.kept: dict[Hashable, Array] = {}
         self.groupings: dict[Hashable, Grouping] = {}
         self.new: list[Hashable] = []
         by = margin.by or {}
         unused = set(by) - {by_key(dim, by) for dim in dims}
         if unused:
-            raise InputError(f"by names {text.labels(unused)}, but the dims of {self.what} are {text.labels(dims)}.")
+            raise InputError(
+                f"by names {text.labels(unused)}, but the dims of {self.what} are {text.labels(dims)}."
+            )
         for dim in dims:
             self._classify(dim, statement.data, axes)
         self.coefficients = self._coefficients(axes)
@@ -51,12 +57,16 @@ class Target:
         margin = self.margin
         if margin.values is not None:
             return align.numeric(margin.values, self.what)
-        bounds = [align.numeric(b, f"A bound of {self.what}") for b in (margin.lower, margin.upper) if b is not None]
+        bounds = [
+            align.numeric(b, f"A bound of {self.what}") for b in (margin.lower, margin.upper) if b is not None
+        ]
         sizes = {dim: size for bound in bounds for dim, size in bound.sizes.items()}
         coords = {dim: bound[dim].variable for bound in bounds for dim in bound.dims if dim in bound.coords}
         if isinstance(margin.coefficients, xr.DataArray) and not sizes:
             return xr.DataArray(np.nan, attrs=bounds[0].attrs)
-        return xr.DataArray(np.full(tuple(sizes.values()), np.nan), coords, tuple(sizes), attrs=bounds[0].attrs)
+        return xr.DataArray(
+            np.full(tuple(sizes.values()), np.nan), coords, tuple(sizes), attrs=bounds[0].attrs
+        )
 
     def _classify(self, dim: Hashable, data: xr.DataArray, axes: Mapping[Hashable, Axis]) -> None:
         by, coefficients = self.margin.by or {}, self.margin.coefficients
@@ -123,7 +133,11 @@ class Target:
 
     def result_axes(self, axes: Mapping[Hashable, Axis]) -> dict[Hashable, Axis]:
         """Its dims in a result: the data's where the labels are the same, and otherwise renamed."""
-        same = {dim for dim, found in self.kept.items() if len(found) == self.axes[dim].size and (found >= 0).all()}
+        same = {
+            dim
+            for dim, found in self.kept.items()
+            if len(found) == self.axes[dim].size and (found >= 0).all()
+        }
         return {d: axes[d] if d in same else replace(a, dim=f"{d}_{self.name}") for d, a in self.axes.items()}
 
     def review(self, statement: Statement, axes: Mapping[Hashable, Axis]) -> None:
@@ -138,7 +152,9 @@ class Target:
             factors += [] if measure is None else [measure]
             indexes = [axes[dim].index for dim in self.summed if dim not in getattr(measure, "dims", ())]
             step = next((periods.step_of(i) for i in indexes if i is not None and align.calendar(i)), None)
-        units = [getattr(array, "attrs", {}).get("units") for array in (statement.data, self.values, *factors)]
+        units = [
+            getattr(array, "attrs", {}).get("units") for array in (statement.data, self.values, *factors)
+        ]
         check_units(units[0], units[1], units[2:] if self.margin.how == "sum" else [], step, self.what)
 
     def _warn_partial(self, dim: Hashable, partial: Array) -> None:

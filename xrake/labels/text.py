@@ -1,6 +1,6 @@
 """Labels and numbers as they appear in messages."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ def label(value: Any) -> str:
     return repr(value.item() if isinstance(value, np.generic) else value)
 
 
-def labels(values: Iterable[Any], count: int | None = None) -> str:
+def labels(values: Any, count: int | None = None) -> str:
     values = values if isinstance(values, Sequence | np.ndarray | pd.Index) else list(values)
     return listing([label(value) for value in values[:SHOWN]], len(values) if count is None else count)
 

@@ -32,9 +32,13 @@ _DAYS = {"s": 1 / 86400, "min": 1 / 1440, "h": 1 / 24, "d": 1.0, "month": 30.0, 
 
 def parse(units: str) -> dict[str, int]:
     """Read a product of powers, such as 'kg m-2 s-1' or 'kg/m^2/s'. Nothing is converted."""
-    units = re.sub(r"\bper\b", "/", units.replace("**", "").replace("^", "").replace("²", "2").replace("³", "3"))
+    units = re.sub(
+        r"\bper\b", "/", units.replace("**", "").replace("^", "").replace("²", "2").replace("³", "3")
+    )
     powers: dict[str, int] = {}
-    for slash, word, power in re.findall(r"(/?)\s*([^\W\d][^\s*./()\d-]*|[°%]\w*|\d[\d.e+-]*)(-?\d+)?", units):
+    for slash, word, power in re.findall(
+        r"(/?)\s*([^\W\d][^\s*./()\d-]*|[°%]\w*|\d[\d.e+-]*)(-?\d+)?", units
+    ):
         plain = word.lower() if len(word) > 1 else word
         symbol = _SYMBOLS.get(plain) or (len(word) > 3 and _SYMBOLS.get(plain.removesuffix("s"))) or word
         powers[symbol] = powers.get(symbol, 0) + int(power or 1) * (-1 if slash else 1)

@@ -1,0 +1,20 @@
+"""Run the benchmarks, check every answer, and print the table: python -m tests.benchmarks [SUITE ...]."""
+
+import argparse
+
+from tests.benchmarks import mortality
+from tests.benchmarks.measure import SCRATCH, Row
+
+SUITES = {suite.__name__: suite for module in (mortality,) for suite in module.SUITES}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"any of {', '.join(SUITES)}")
+    names = parser.parse_args().suites or list(SUITES)
+    if unknown := set(names) - set(SUITES):
+        parser.error(f"no such suite: {', '.join(unknown)}")
+    SCRATCH.mkdir(parents=True, exist_ok=True)
+    print(Row.HEADER)
+    for name in names:
+        for row in SUITES[name]():
+            print(row, flush=True)

@@ -1,0 +1,70 @@
+"""The paper's model, beside the solve step of the authors' package."""
+
+import functools
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+import numpy as np
+
+import xrake  # noqa: F401
+from tests import workloads
+from tests.benchmarks.measure import SCRATCH, Row, peak, timed, worst
+
+HARD = {"county": 0}
+
+
+def check(data, raked):
+    """The conditions that make the answer the optimum, from NumPy alone; the axes are cause, race, county."""
+    y, x = np.asarray(data), np.asarray(raked)
+    cells = x[1:, 1:, 1:]
+    assert worst(cells.sum((1, 2)), y[1:, 0, 0]) < 1e-9
+    assert worst(cells.sum(0), x[0, 1:, 1:]) < 1e-12
+    slope = np.log(x[..., 1:] / y[..., 1:])
+    gradient = slope[1:, 1:] + slope[:1, 1:] + slope[1:, :1] + slope[:1, :1]
+    assert np.ptp(gradient, axis=(1, 2)).max() < 1e-8
+
+
+@functools.cache
+def peer():
+    """The seconds of `raking`'s solve step on 3,143 counties, and its cells."""
+    home = SCRATCH / "raking"
+    python = home / ("Scripts" if sys.platform == "win32" else "bin") / "python"
+    if not (home / "ready").exists():
+        venv.create(home, with_pip=True, clear=True)
+        subprocess.run([python, "-m", "pip", "install", "-q", "raking==0.2.0", "pandas<3"], check=True)
+        (home / "ready").touch()
+    files = [SCRATCH / name for name in ("counties.npy", "counties.pickle", "answer.npy")]
+    np.save(files[0], workloads.counties(3143).values)
+    script = Path(__file__).with_name("raking_peer.py")
+    printed = subprocess.run([python, script, *files], check=True, capture_output=True, text=True).stdout
+    return float(printed.split()[-1]), np.load(files[2])
+
+
+def row(name, call, verify, limit=None):
+    """Time a call against B, which is 1/500 of the peer's time."""
+    seconds, result = timed(call)
+    verify(result)
+    units = seconds / (peer()[0] / 500)
+    target, met = ("", None) if limit is None else (f"{limit:g} B", units <= limit)
+    return Row(name, seconds, peak(call), f"{units:.2f} B", target, met)
+
+
+def plain(name, data, limit=None, **options):
+    return row(name, lambda: data.rake(hard=HARD, **options), lambda found: check(data, found.raked), limit)
+
+
+def national():
+    data, (seconds, cells) = workloads.counties(3143), peer()
+    off = worst(cells, data.rake(hard=HARD).raked[1:, 1:, 1:])
+    yield Row(
+        "`raking` 0.2.0, solve step, `counties(3143)`", seconds, None, f"500 B; worst cell {off:.0%} off"
+    )
+    found = plain("`counties(3143)`", data, 1)
+    found.against += f"; {seconds / found.seconds:,.0f} times faster"
+    yield found
+    yield plain("`counties(31430)`", workloads.counties(31430), 12)
+
+
+SUITES = [national]
