@@ -1,13 +1,22 @@
+import matplotlib
 import numpy as np
 import pytest
 import xarray as xr
 from hypothesis import settings
+from matplotlib import pyplot
 
 import xrake
 from tests.reference import label
 
 settings.register_profile("xrake", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("xrake")
+matplotlib.use("agg")
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
 
 
 @pytest.fixture

@@ -32,5 +32,7 @@ def test_delaware(run):
     run("delaware.py", SHARED / "data/delaware")
     result, case = xr.load_dataset("delaware.nc"), xr.load_dataset(SHARED / "cases/delaware_entropic.nc")
     for name in ("raked", "variance"):
-        assert_allclose(result[name].reindex_like(case[f"expected_{name}"]), case[f"expected_{name}"], 1e-6, 1e-12)
+        assert_allclose(
+            result[name].reindex_like(case[f"expected_{name}"]), case[f"expected_{name}"], 1e-6, 1e-12
+        )
     assert result.covariance.ndim == 6

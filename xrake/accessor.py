@@ -11,6 +11,7 @@ from xrake.api import rake, rake_source
 from xrake.options import Margins, ProblemOptions, RakeOptions
 
 if TYPE_CHECKING:
+    from xrake.plot import ArrayPlots, ResultPlots
     from xrake.problem import Problem
     from xrake.summary import Summary
 
@@ -32,6 +33,13 @@ class DataArrayAccessor:
         from xrake.problem import Problem
 
         return Problem(self._data, margins, **options)
+
+    @property
+    def plot(self) -> ArrayPlots:
+        """Draw a sensitivity, with ``.influence()``."""
+        from xrake.plot import ArrayPlots
+
+        return ArrayPlots(self._data)
 
 
 @xr.register_dataset_accessor("rake")
@@ -64,3 +72,10 @@ class DatasetAccessor:
         from xrake.summary import summarize
 
         return summarize(self._data, top)
+
+    @property
+    def plot(self) -> ResultPlots:
+        """Draw a result, with ``.scatter()``, ``.intervals()`` or ``.adjustment()``."""
+        from xrake.plot import ResultPlots
+
+        return ResultPlots(self._data)

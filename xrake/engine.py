@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xrake.core.batch import Progress, run
+from xrake.core.montecarlo import monte_carlo
 from xrake.core.system import Kind, Settings, Solution
 from xrake.errors import InfeasibleError, warn
 from xrake.labels import messages, outputs
@@ -17,6 +18,7 @@ from xrake.labels.assemble import Model, assemble, stray_totals
 from xrake.labels.entries import Entries
 from xrake.labels.layout import Layout
 from xrake.labels.noise import read_noise
+from xrake.labels.samples import Samples
 from xrake.labels.schema import Schema
 from xrake.options import Request
 
@@ -43,9 +45,15 @@ def solve(model: Model, schema: Schema) -> dict[str, xr.Variable]:
     with np.errstate(all="ignore"):
         noise = read_noise(model) if layout.statement.is_uncertain else None
         blocks = None if schema.twinned is None else outputs.covariance_blocks(model.entries, schema.twinned)
-        outcome = run(
-            model.system, settings_for(layout, request), noise, blocks, progress_bar(request.progress)
-        )
+        settings, bar = settings_for(layout, request), progress_bar(request.progress)
+        if noise is not None and schema.sample_dim is not None:
+            samples = Samples(model, noise, request.generator())
+            settings = settings.replace(sampled=samples.are_generated)
+            outcome = monte_carlo(
+                model.system, settings, samples, schema.sizes[schema.sample_dim], blocks, bar
+            )
+        else:
+            outcome = run(model.system, settings, noise, blocks, bar)
         judge(model, outcome.solution, request)
         return outputs.variables(model, schema, outcome, noise)
 

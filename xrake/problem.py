@@ -10,12 +10,14 @@ import numpy as np
 import xarray as xr
 
 from xrake import engine, report
+from xrake.errors import InputError
 from xrake.labels import result
 from xrake.labels.guards import review_zero_labels
 from xrake.labels.layout import Layout
 from xrake.labels.operators import operators
 from xrake.labels.schema import Schema
-from xrake.options import Margins, ProblemOptions, Request, SolveOptions, check_names, state
+from xrake.options import Margins, ProblemOptions, Request, Selection, SolveOptions, check_names, state
+from xrake.sensitivity import Sensitivities
 
 if TYPE_CHECKING:
     from xrake.labels.assemble import Model
@@ -92,6 +94,52 @@ class Problem:
             the cells' dims, with ``constraint_value``, ``observation_value`` and ``observation_weight``.
         """
         return operators(self._model)
+
+    def sensitivity(
+        self, *, of: Selection | None = None, to: Selection | None = None, margin: str | None = None
+    ) -> xr.DataArray:
+        """Differentiate one raked entry by every input, or every raked entry by one input.
+
+        Each call costs one linear solve. An entry that was not given has no influence, so it gets 0.
+
+        Parameters
+        ----------
+        of, to : mapping
+            The labels of the raked entry, or those of the input; give one of the two. A batch dim that is
+            left out selects that entry in every problem.
+        margin : str, optional
+            The name of a margin whose totals are the inputs, in place of the data.
+
+        Returns
+        -------
+        DataArray
+            Shaped like the data, or with `of` and `margin` like that margin.
+        """
+        if (of is None) == (to is None):
+            raise InputError("Give either of={labels of a raked entry} or to={labels of an input}.")
+        with np.errstate(all="ignore"):
+            found = self._sensitivities
+            return found.row(of, margin) if of is not None else found.column(to or {}, margin)
+
+    def jacobian(self, *, margin: str | None = None) -> xr.DataArray:
+        """Differentiate every raked entry by every input.
+
+        Parameters
+        ----------
+        margin : str, optional
+            The name of a margin whose totals are the inputs, in place of the data.
+
+        Returns
+        -------
+        DataArray
+            Over the dims of the data, and the ``_2`` twins of the input's dims that are not a batch.
+        """
+        with np.errstate(all="ignore"):
+            return self._sensitivities.jacobian(margin)
+
+    @cached_property
+    def _sensitivities(self) -> Sensitivities:
+        return Sensitivities(self._model)
 
     def __repr__(self) -> str:
         layout = self._layout

@@ -67,4 +67,31 @@ def national():
     yield plain("`counties(31430)`", workloads.counties(31430), 12)
 
 
-SUITES = [national]
+def uncertain():
+    data, draws = workloads.counties(3143), workloads.counties(3143, draws=100)
+    variance, entry = (0.1 * data) ** 2, {"cause": 1, "race": 2, "county": 7}
+    problem = data.rake.problem(hard=HARD)
+    # One variance again, from a row of the Jacobian.
+    expected = float((problem.sensitivity(of=entry) ** 2 * variance).sum())
+
+    def exact(result):
+        check(data, result.raked)
+        assert worst(result["variance"].sel(entry), expected) < 1e-8
+
+    def sampled(result):
+        check(draws[37], result.raked_draws[37])
+
+    def linearised(result):
+        check(draws.mean("draw"), result.raked)
+        slopes = draws.rake.problem(hard=HARD, draws="draw").sensitivity(of=entry)
+        assert worst(result["variance"].sel(entry), (slopes * draws).sum(data.dims).var(ddof=1)) < 1e-8
+
+    blocks = {"variance": variance, "return_covariance": ["cause", "race"]}
+    carlo = {"draws": "draw", "uncertainty": "monte_carlo", "progress": False}
+    yield row("the same, `variance`", lambda: data.rake(hard=HARD, variance=variance), exact, 3)
+    yield row("the same, covariance blocks by county", lambda: data.rake(hard=HARD, **blocks), exact)
+    yield row("the same, 100 draws, delta", lambda: draws.rake(hard=HARD, draws="draw"), linearised, 10)
+    yield row("the same, 100 draws, Monte Carlo", lambda: draws.rake(hard=HARD, **carlo), sampled, 100)
+
+
+SUITES = [national, uncertain]

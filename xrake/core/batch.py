@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from xrake.core.arrays import Array, slices
+from xrake.core.methods import solve_chunk
 from xrake.core.propagate import Noise, propagate
-from xrake.core.solve import solve
 from xrake.core.system import Finding, Settings, Solution, System
 
 CHUNK = 150_000
@@ -57,11 +57,6 @@ def each(work: Callable[[Any], Any], items: Sequence[Any], progress: Progress | 
     return list(progress(results(), len(items)) if progress else results())
 
 
-def solve_chunk(system: System, settings: Settings, start: Array | None = None) -> Solution:
-    """Solve by the method that the settings ask for."""
-    return solve(system, settings, start)
-
-
 def run(
     system: System,
     settings: Settings,
@@ -74,10 +69,10 @@ def run(
     def work(columns: slice) -> Outcome:
         solution = solve_chunk(system.columns(columns), settings)
         spread = (None, None)
-        if noise is not None and solution.derivative is not None:
+        if noise is not None:
             spread = propagate(solution.derivative(), noise.columns(columns), blocks)  # type: ignore[assignment]
         findings = [replace(found, columns=found.columns + columns.start) for found in solution.findings]
-        return Outcome(replace(solution, findings=findings, derivative=None), *spread)
+        return Outcome(replace(solution, findings=findings, derivative=lambda: None), *spread)
 
     operator = system.operator
     chunks = each(work, slices(system.batch, operator.cells + operator.totals, CHUNK), progress)

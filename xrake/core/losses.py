@@ -33,6 +33,8 @@ class Loss:
     """Whether observations may be negative."""
     multiplicative = False
     """Whether a unit of slope scales a value by at most e, so that proportional sweeps descend."""
+    proportional = True
+    """Whether the slope depends on x / y alone, so that one total scales its positive cells alike."""
     needs_bounds = False
     degree = 1
     """Scaling x and y by c scales the loss by c to this power."""
@@ -143,6 +145,7 @@ class Quadratic(Loss):
 
     name = "quadratic"
     signed = True
+    proportional = False
     degree = 2
 
     def domain(self, data: Data) -> tuple[Any, Any]:
@@ -170,6 +173,7 @@ class Logistic(Loss):
     name = "logistic"
     signed = True
     multiplicative = True
+    proportional = False
     needs_bounds = True
 
     def domain(self, data: Data) -> tuple[Any, Any]:

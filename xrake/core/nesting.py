@@ -44,7 +44,7 @@ def covers(
             continue
         finer.sort(key=lambda fine: -operator.families[fine].rank)
         span = operator.spans[coarse]
-        needed = _count(operator, coarse, exists)
+        needed = count(operator, coarse, exists)
         left = hard[span] & (needed > 0)
         # Each finer family alone, then a mix of them for what is left, as in a ragged tree.
         for attempt in [[fine] for fine in finer] + [finer] * (len(finer) > 1):
@@ -56,7 +56,7 @@ def covers(
             yield span, split, sums
 
 
-def _count(operator: Operator, index: int, cells: Array) -> Array:
+def count(operator: Operator, index: int, cells: Array) -> Array:
     """Count the chosen cells of each total in a family."""
     family = operator.families[index]
     if len(cells) == 1 and family.codes is not None:
@@ -76,9 +76,9 @@ def _cover(
         assert holder is not None
         use = hard[span] & (holder >= 0)[:, None]
         if taken is not None:
-            use &= _count(operator, fine, taken) == 0
+            use &= count(operator, fine, taken) == 0
         upward = incidence(holder[:, None], size)
-        counted += times(upward, use * _count(operator, fine, exists))
+        counted += times(upward, use * count(operator, fine, exists))
         sums += times(upward, np.where(use, values[span], 0.0))
         if fine != finer[-1]:
             grid = np.broadcast_to(operator.families[fine].spread(use), (*operator.shape, use.shape[1]))

@@ -60,6 +60,10 @@ class Family:
         padded = np.concatenate([totals, np.full((1, *totals.shape[1:]), outside, totals.dtype)])
         return padded.take(self.codes, axis=0)
 
+    def scale(self, cells: Array, factors: Array, shape: tuple[int, ...]) -> Array:
+        """Multiply each cell by the factor of its total."""
+        return (cells.reshape(*shape, -1) * self.spread(factors, 1)).reshape(cells.shape)
+
 
 @dataclass(frozen=True)
 class Parts:

@@ -9,8 +9,10 @@ import numpy as np
 from xrake.core.arrays import Array, slices
 from xrake.core.derivative import Derivative
 from xrake.core.independent import independent_blocks, independent_variance
+from xrake.errors import InputError
 
 _CHUNK = 500_000
+_MOST_PROBES = 100_000_000
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,8 @@ def gram(values: Array, blocks: Array) -> Array:
 
 def propagate(derivative: Derivative, noise: Noise, blocks: Array | None) -> tuple[Array, Array | None]:
     """The variance of every entry, and the covariance among the entries in each row of `blocks`."""
+    if not isinstance(derivative, Derivative):
+        noise = _as_factor(noise)
     variance: Array = np.zeros(())
     covariance: Array = np.zeros(())
     if noise.factor is not None:
@@ -56,3 +60,18 @@ def propagate(derivative: Derivative, noise: Noise, blocks: Array | None) -> tup
         if blocks is not None:
             covariance = covariance + independent_blocks(derivative, noise.variance, blocks)
     return variance, None if blocks is None else covariance
+
+
+def _as_factor(noise: Noise) -> Noise:
+    """Make each independent input a source of its own, for a derivative that can only be applied."""
+    if noise.variance is None:
+        return noise
+    sources = np.flatnonzero(noise.variance.any(axis=1) | (np.arange(len(noise.variance)) == 0))
+    if noise.variance.size * len(sources) > _MOST_PROBES and len(sources) > 100:
+        raise InputError(
+            f"method='stagewise' cannot propagate {len(sources):,} independent variances. "
+            "Use uncertainty='monte_carlo', or method='auto'."
+        )
+    factor = np.zeros((*noise.variance.shape, len(sources)))
+    factor[sources, :, np.arange(len(sources))] = np.sqrt(noise.variance[sources])
+    return Noise(factor=factor if noise.factor is None else np.concatenate([noise.factor, factor], axis=2))

@@ -93,15 +93,12 @@ def _finish(dual: Dual, converged: Array, iterations: Array) -> Solution:
         cells[free], totals[vague] = np.nan, np.nan
     if system.absent.any():
         np.copyto(cells, np.nan, where=system.absent)
-    if not solved.all():
-        np.copyto(cells, np.nan, where=~solved[parts.cells])
-        for values in (totals, multipliers):
-            np.copyto(values, np.nan, where=~solved[parts.totals])
     residual = np.where(infeasible, np.nan, fit.residual)
     derivative = partial(linearise, dual, solved)
-    return Solution(
+    found = Solution(
         cells, totals, multipliers, status.astype(np.int8), iterations, residual, findings, derivative
     )
+    return found.blank(parts)
 
 
 def _multipliers(dual: Dual, fitted: Array) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 
 from xrake.core.arrays import Array, take_columns
 from xrake.core.losses import Loss
-from xrake.core.operator import Operator
+from xrake.core.operator import Operator, Parts
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,15 @@ class System:
             measure=take_columns(self.measure, columns),
         )
 
+    def observing(self, columns: Array, values: Array) -> System:
+        """These problems of the batch, with other values for the cells and then the totals."""
+        chosen, count = self.columns(columns), self.operator.cells
+        cells, totals = (
+            replace(chosen.cells, observed=values[:count]),
+            replace(chosen.totals, observed=values[count:]),
+        )
+        return replace(chosen, cells=cells, totals=totals)
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -73,6 +82,9 @@ class Settings:
     unreachable: str = "raise"
     sampled: bool = False
     """Whether the totals were sampled one by one, so that any contradiction among them is reconciled."""
+
+    def replace(self, **changes: Any) -> Settings:
+        return replace(self, **changes)
 
     @property
     def contradiction_tol(self) -> float:
@@ -117,6 +129,12 @@ class Finding:
     columns: Array
     given: Array
     possible: Array
+    samples: Array | None = None
+    """Under Monte Carlo, the sample in which each was found."""
+
+    def select(self, chosen: Any) -> Finding:
+        arrays = (values[chosen] for values in (self.entries, self.columns, self.given, self.possible))
+        return Finding(self.kind, *arrays, samples=None if self.samples is None else self.samples[chosen])  # type: ignore[misc]
 
 
 def find(kind: Kind, mask: Array, given: Any, possible: Any, offset: int = 0) -> list[Finding]:
@@ -139,5 +157,14 @@ class Solution:
     iterations: Array
     residual: Array
     findings: list[Finding] = field(default_factory=list)
-    derivative: Callable[[], Any] | None = None
+    derivative: Callable[[], Any] = field(default=lambda: None)
     """Builds the derivative at the solution."""
+
+    def blank(self, parts: Parts) -> Solution:
+        """Put NaN, in place, in the problems that were not solved."""
+        failed = self.status != Status.SOLVED
+        if failed.any():
+            np.copyto(self.cells, np.nan, where=failed[parts.cells])
+            for values in (self.totals, self.multipliers):
+                np.copyto(values, np.nan, where=failed[parts.totals])
+        return self

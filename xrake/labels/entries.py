@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
@@ -24,7 +25,7 @@ class Entries:
     """The operator of a layout, and the way between its numbering and the labels."""
 
     def __init__(self, layout: Layout, fold: Iterable[Hashable] = (), added: Array | None = None) -> None:
-        self.layout = layout
+        self.layout, self.first_column = layout, 0
         counted = _counted(layout)
         varying = {*fold, *(dim for target in layout.targets for dim in target.varies_along)}
         varying |= set(() if counted is None else counted.dims)
@@ -53,6 +54,17 @@ class Entries:
         totals = [own[grid.cells :], *(part(margin.positions(slice(None))) for margin in self.margins)]
         return Parts(math.prod(self.folded.values()), own[: grid.cells], np.concatenate(totals))
 
+    def from_column(self, first: int) -> Entries:
+        """The same entries, to name those of a chunk of the batch."""
+        chunk = copy.copy(self)
+        chunk.first_column = first
+        return chunk
+
+    def read_all(self, variable: xr.Variable) -> Array:
+        """An aligned array at the cells and then the in-array aggregates, by (entry, column)."""
+        pairs = zip(self.grid.read(variable), (self.grid.cells, self.grid.aggregates), strict=True)
+        return np.concatenate([np.broadcast_to(part, (length, part.shape[1])) for part, length in pairs])
+
     def margin_of(self, entry: int) -> tuple[MarginRows, int] | None:
         """The margin that an entry belongs to, and its row there."""
         row = entry - self.grid.cells
@@ -64,7 +76,7 @@ class Entries:
     def name(self, entry: int, column: int = 0) -> str:
         """An entry's labels, for a message."""
         grid, axes = self.grid, self.layout.axes
-        positions = unravel(column, dict(zip(grid.batch, grid.batch_shape, strict=True)))
+        positions = unravel(self.first_column + column, dict(zip(grid.batch, grid.batch_shape, strict=True)))
         found = self.margin_of(entry)
         if found is None:
             positions |= grid.positions(np.asarray(entry))

@@ -44,13 +44,15 @@ def merge(findings: Iterable[Finding], kind: Kind) -> Finding | None:
     chosen = [found for found in findings if found.kind == kind]
     if not chosen:
         return None
-    parts = [
-        np.concatenate([getattr(f, name) for f in chosen])
-        for name in ("entries", "columns", "given", "possible")
+    # What is wrong with the mean of the samples is wrong with all of them.
+    chosen = [found for found in chosen if found.samples is None] or chosen
+    names = ["entries", "columns", "given", "possible", *["samples"] * (chosen[0].samples is not None)]
+    whole = Finding(kind, *(np.concatenate([getattr(found, name) for found in chosen]) for name in names))
+    order = np.argsort(-np.nan_to_num(_shares(whole.given, whole.possible)), kind="stable")
+    first = np.unique((whole.entries * (whole.columns.max() + 1) + whole.columns)[order], return_index=True)[
+        1
     ]
-    order = np.argsort(-np.nan_to_num(_shares(*parts[2:])), kind="stable")
-    first = np.unique((parts[0] * (parts[1].max() + 1) + parts[1])[order], return_index=True)[1]
-    return Finding(kind, *(part[order[np.sort(first)]] for part in parts))
+    return whole.select(order[np.sort(first)])
 
 
 def _shares(given: np.ndarray, possible: np.ndarray) -> np.ndarray:
@@ -62,7 +64,7 @@ def lines(model: Model, found: Finding, limit: int) -> list[str]:
     """One line for each of the first entries of a finding."""
     entries, columns = found.entries[:limit], found.columns[:limit]
     scale = model.scales.of(entries, columns, model.entries.grid.cells)
-    out = []
+    out: list[str] = []
     for entry, column, given, possible in zip(
         entries, columns, found.given[:limit] / scale, found.possible[:limit] / scale, strict=True
     ):
@@ -73,8 +75,16 @@ def lines(model: Model, found: Finding, limit: int) -> list[str]:
             else _NUMBERS.get(found.kind, " is {given}")
         )
         numbers = pattern.format(given=text.number(given), possible=text.number(possible + 0.0))
-        out.append(model.entries.name(entry, column) + numbers)
+        sample = "" if found.samples is None else _sample(model, found.samples[len(out)])
+        out.append(model.entries.name(entry, column) + sample + numbers)
     return out
+
+
+def _sample(model: Model, number: int) -> str:
+    layout = model.entries.layout
+    if layout.draw_source is None:
+        return f", in sample {number},"
+    return f", {layout.draws}={text.label(layout.draw_source.get_index(layout.draws)[number])}"
 
 
 def paragraph(model: Model, found: Finding) -> str:
@@ -148,7 +158,7 @@ def _hard_hint(model: Model, found: Finding) -> str | None:
     )
 
 
-def failure(model: Model, findings: list[Finding], context: str = "") -> RakeError:
+def failure(model: Model, findings: list[Finding]) -> RakeError:
     """The error for a solve that failed."""
     kinds = {found.kind for found in findings}
     infeasible = [kind for kind in Kind if kind in kinds and kind.is_infeasible]
@@ -160,7 +170,7 @@ def failure(model: Model, findings: list[Finding], context: str = "") -> RakeErr
     parts = "\n".join(paragraph(model, item) for item in found).split("\n")
     # Advice that several findings share is given once, at the end.
     message = "\n".join(reversed(dict.fromkeys(reversed(parts))))
-    return (InfeasibleError if infeasible else ConvergenceError)(context + message)
+    return (InfeasibleError if infeasible else ConvergenceError)(message)
 
 
 def strays(names: list[str]) -> str:

@@ -27,7 +27,7 @@ def dataset(schema: Schema, arrays: Mapping[str, xr.Variable]) -> xr.Dataset:
         if name == "raked" and "observed" not in schema.variables:
             variables["observed"] = xr.Variable(dims, layout.data.data, attrs["observed"])
     result = xr.Dataset(variables, coordinates(layout, schema.sample_dim is not None), _attrs(schema))
-    added = twin_coordinates(layout, schema.twinned or [])
+    added = twin_coordinates(layout.data, schema.twinned or [])
     if layout.draw_source is not None and schema.sample_dim in layout.draw_source.coords:
         added[layout.draws] = layout.draw_source[layout.draws].variable
     for target in layout.targets:
@@ -50,8 +50,8 @@ def _renamed(coord: xr.DataArray, dim: Hashable) -> xr.Variable:
     return xr.Variable([dim], coord.values, attrs, dict(coord.encoding))
 
 
-def twin_coordinates(layout: Layout, dims: list[Hashable]) -> dict[Hashable, xr.Variable]:
-    return {twin(dim): _renamed(layout.data[dim], twin(dim)) for dim in dims if dim in layout.data.coords}
+def twin_coordinates(source: xr.DataArray, dims: list[Hashable]) -> dict[Hashable, xr.Variable]:
+    return {twin(dim): _renamed(source[dim], twin(dim)) for dim in dims if dim in source.coords}
 
 
 def margin_coordinates(layout: Layout, target: Any) -> dict[Hashable, xr.Variable]:
