@@ -187,6 +187,13 @@ def state(source: Any, margins: Any, options: Mapping[str, Any], name: Hashable 
             "Rake a DataArray, or name a variable of a Dataset: ds.rake('deaths'). "
             "For a long pandas table, start with xrake.from_frame."
         )
+    if isinstance(margins, Mapping) and any(
+        k in data.dims and isinstance(v, numbers.Real) for k, v in margins.items()
+    ):
+        raise InputError(
+            f"{margins!r} stands where the margins go. Did you mean hard={margins!r} or aggregate={margins!r}? "
+            "For a grand total, give it a name that is not a dim."
+        )
     arrays = ("hard", "weights", "lower", "upper", "measure", "variance", "covariance")
     found = {key: look_up(value, key) if key in arrays else value for key, value in options.items()}
     if isinstance(found.get("hierarchy"), Mapping):

@@ -78,3 +78,27 @@ def test_too_few_steps_is_a_convergence_error():
     with pytest.raises(xrake.ConvergenceError, match="max_iter"):
         seed.rake(totals, max_iter=1)
     assert seed.rake(totals, max_iter=1, errors="flag").solver_status == 2
+
+
+def test_missing_cell_beside_a_saturated_neighbour():
+    y = label([[11.425, 10.96, 0.499], [np.nan, np.nan, 0.258], [0.1575, 0.0961, 0]])
+    weights = label([[12.77, np.inf, 533], [np.inf, 0.1, 45.3], [0.254, 0.714, 0.0066]])
+    upper = label([[18.14, 17.44, 1.749], [17.89, 17.27, 1.619], [1.236, 1.174, 1]])
+    for lower in (0, 0 * upper):
+        result = y.rake(
+            loss="logistic", lower=lower, upper=upper, weights=weights, aggregate={"a": 0, "b": 0}
+        )
+        # The root of the slope in the one free variable.
+        assert_allclose(result.raked[2, 1], 0.109629, 1e-5)
+
+
+@pytest.mark.parametrize("loss", ["entropic", "chi2"])
+def test_zero_total_over_a_missing_cell(loss):
+    raked = label([[7, 0, 3, 4], [7, 0, 1, 7], [0, 0, np.nan, 0]]).rake(loss=loss).raked
+    assert_allclose(raked[1:, 1:], [[0, 3, 4], [0, 0, 0]])
+
+
+def test_variance_on_the_boundary_is_finite():
+    ones = [xr.DataArray([1.0, 1], dims=dim) for dim in "ab"]
+    result = xr.DataArray([[1, 0], [1, 1.0]], dims=["a", "b"]).rake(ones, variance=0.01)
+    assert_allclose(result["variance"], 0, atol=1e-12)

@@ -183,3 +183,14 @@ def test_operators(deaths):
     assert_allclose(a @ cells, operators.constraint_value, 1e-10)
     row = operators.observations.sel(observation="cause=2, race=0, county=3").data.todense()
     assert row.sum() == row[1, :, 2].sum() == 5
+
+
+@pytest.mark.parametrize("attrs", [{"_FillValue": 6.0}, {"missing_value": 6}, {"scale_factor": 0.1}])
+def test_undecoded_data(seed, margins, attrs):
+    with pytest.raises(xrake.InputError, match="not decoded"):
+        seed.assign_attrs(attrs).rake(margins)
+
+
+def test_selection_in_place_of_margins(table):
+    with pytest.raises(xrake.InputError, match="Did you mean hard="):
+        table.rake({"a": 0})

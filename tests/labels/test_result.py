@@ -83,3 +83,15 @@ def test_covariance_blocks_are_parts_of_the_whole(dims, source):
     blocks = data.rake(hard=HARD, return_covariance=dims, **options).covariance
     same = {f"{dim}_2": xr.Variable(dim, np.arange(data.sizes[dim])) for dim in every if dim not in dims}
     assert_allclose(blocks, whole.isel(same).transpose(*blocks.dims), 1e-8, 1e-9)
+
+
+def test_missing_time_in_a_coordinate(seed, margins, tmp_path):
+    seed.coords["opened"] = ("row", np.array(["2000", "NaT"], "M8[ns]"))
+    seed.opened.encoding = {"dtype": "i4", "units": "days since 1990-01-01", "_FillValue": -1}
+    seed.rake(margins).to_netcdf(tmp_path / "out.nc")
+    assert xr.load_dataset(tmp_path / "out.nc").opened.equals(seed.opened)
+
+
+@pytest.mark.parametrize("units", ["Mt CO2 yr-1", "deaths per year"])
+def test_squared_words(table, units):
+    assert table.assign_attrs(units=units).rake(variance=1.0)["variance"].units == f"({units})^2"

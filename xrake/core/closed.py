@@ -27,6 +27,7 @@ def closed_form(
         return None
     multipliers = np.full(totals.shape, np.nan)
     slopes = system.loss.slope(factors, Data(np.ones(1))) * weight
-    multipliers[span] = np.where(given & np.isfinite(slopes) & (sums != 0), -slopes, np.nan)
+    is_interior = system.loss.domain(Data(np.ones(1)))[0] < 0
+    multipliers[span] = np.where(given & (sums != 0) & ((wanted != 0) | is_interior), -slopes, np.nan)
     done = np.zeros(residual.shape, np.int8)
     return Solution(cells, totals, multipliers, done, done.astype(np.int32), residual)

@@ -190,7 +190,7 @@ def linearise(dual: Dual, solved: Array) -> Derivative:
     # The weights of the reconciliation are the totals themselves, which adds this factor.
     fixed = reduced.totals.held & (reduced.totals.mobility == 0)
     total_drift = np.where(fixed, ratio(fit.totals, reduced.given, 1.0) * reduced.totals.follows, total_drift)
-    return Derivative(
+    derivative = Derivative(
         reduced.system.operator,
         dual.rows,
         np.where(unknown, 0.0, curvature),
@@ -200,6 +200,20 @@ def linearise(dual: Dual, solved: Array) -> Derivative:
         np.where(slack, 0.0, total_drift),
         chi2_sizes(reduced, np.where(reduced.totals.held, reduced.given, fit.totals)),
     )
+    zeros = reduced.cells.held & (reduced.cells.mobility > 0) & (cell_drift != 0)
+    if zeros.any() and derivative.redundancy.is_possible:
+        np.copyto(cell_drift, 0.0, where=zeros & _without_slope(derivative, fit.cells))
+    return derivative
+
+
+def _without_slope(derivative: Derivative, values: Array) -> Array:
+    """The cells whose slope the multipliers leave open. A zero there has no derivative, so it stays."""
+    rows, hard = derivative.rows, derivative.softness == 0
+    # A cell that the totals force to the boundary ends at about the tolerance, and counts as held.
+    vanished = np.abs(values) < 1e-8 * rows.least(np.where(hard, derivative.sizes, np.inf), power=1)
+    free = ((derivative.curvature > 0) & ~vanished) | derivative.unknown
+    null = Redundancy(rows, hard, free, derivative.sizes).null_vector
+    return np.abs(rows.spread(null)) > 1e-6 * times(rows.absolute.T, np.abs(null)) + 1e-12
 
 
 def _drift(variables: Variables, values: Array, slope: Array) -> Array:

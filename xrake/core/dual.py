@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -40,7 +41,6 @@ class Dual:
         self._inactive = None if self.active.all() else ~self.active
         self._unsigned = self.rows.is_plain and reduced.cells.low.min(initial=0) >= 0
         self._may_vanish = reduced.totals.boxed or not self._unsigned or loss.needs_bounds
-        self._observed_sizes: Array | None = None
         self.refresh()
 
     def refresh(self) -> None:
@@ -60,9 +60,24 @@ class Dual:
 
     def _zero_sizes(self, fitted: Array) -> Array:
         """A total of zero is measured against its observed cells, or its fitted ones if those are larger."""
-        if self._observed_sizes is None:
-            self._observed_sizes = times(self.rows.absolute, np.abs(self.reduced.cells.data.y))
         return np.maximum(self._observed_sizes, fitted)
+
+    @cached_property
+    def _observed_sizes(self) -> Array:
+        sizes = times(self.rows.absolute, np.abs(self.reduced.cells.data.y))
+        if self.cells.loose is None:
+            return sizes
+        return np.where(sizes > 0, sizes, times(self.rows.absolute, self.cells.loose * self.surroundings))
+
+    @cached_property
+    def surroundings(self) -> Array:
+        """For each cell, the least nonzero size among its totals, which gives a missing cell its scale."""
+        reduced = self.reduced
+        sizes = np.maximum(
+            times(self.rows.absolute, np.abs(reduced.cells.data.y)), np.abs(reduced.totals.data.y)
+        )
+        least = self.rows.least(np.where(sizes > 0, sizes, np.inf), power=1)
+        return np.where(least < np.inf, least, self.parts.reduce(np.maximum, sizes)[self.parts.cells])
 
     def direction(self, change: Array) -> tuple[Array, Array]:
         """How a change of the multipliers moves the positions of the cells and of the totals."""

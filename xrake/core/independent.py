@@ -46,8 +46,8 @@ def _plan(rows: Rows) -> list[Stage]:
 def _priors(derivative: Derivative, variance: Array) -> tuple[Array, Array]:
     """The variance of the cells and of the rows at fixed multipliers."""
     rows = derivative.rows
-    cells = derivative.cell_drift**2 * variance[: rows.cells]
-    return cells, derivative.total_drift**2 * variance[rows.cells + rows.index]
+    cells, totals, spread = derivative.cell_drift, derivative.total_drift, np.sqrt(variance)
+    return (cells * spread[: rows.cells]) ** 2, (totals * spread[rows.cells + rows.index]) ** 2
 
 
 def _updates(derivative: Derivative, cells: Array, totals: Array) -> Iterator[tuple[Stage, Array, Array]]:

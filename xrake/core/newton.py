@@ -61,13 +61,11 @@ class _Newton:
         dual, rows = self.dual, self.dual.rows
         if dual.cells.loose is None and dual.totals.loose is None:
             return []
-        sides = ((dual.cells, "cells", rows.least(self.units, power=-1)), (dual.totals, "totals", self.units))
+        units = {"cells": rows.least(self.units, power=-1), "totals": self.units}
         springs = [
-            Springs(variables, name, rows, curvature, unit)
-            for (variables, name, unit), curvature in zip(
-                sides, yardstick(rows, dual.diagonal()), strict=True
-            )
-            if variables.loose is not None
+            Springs(dual, side, curvature, units[side])
+            for side, curvature in zip(units, yardstick(rows, dual.diagonal()), strict=True)
+            if getattr(dual, side).loose is not None
         ]
         dual.refresh()
         return springs
@@ -93,7 +91,7 @@ class _Newton:
         return self._converged(), iterations
 
     def _strain(self) -> Array:
-        strains = [springs.strain(getattr(self.dual.fit, springs.side)) for springs in self.springs]
+        strains = [springs.strain() for springs in self.springs]
         return np.maximum.reduce([np.zeros(self.best.shape), *strains])
 
     def _converged(self) -> Array:
@@ -109,7 +107,7 @@ class _Newton:
             cells, totals = yardstick(dual.rows, dual.diagonal())
             for springs in self.springs:
                 curvature = cells if springs.side == "cells" else totals
-                springs.slacken(getattr(dual.fit, springs.side), curvature, due, self.tol)
+                springs.slacken(curvature, due, self.tol)
             dual.refresh()
             self.best = np.where(due, np.inf, self.best)
 

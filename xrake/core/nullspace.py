@@ -40,8 +40,13 @@ class Redundancy:
         """The totals that take part in a redundancy."""
         if not self.is_possible:
             return np.zeros(self.hard.shape, bool)
+        return np.abs(self.null_vector) > 1e-12
+
+    @cached_property
+    def null_vector(self) -> Array:
+        """Random multipliers that move no free cell."""
         probe = self.sizes * np.random.default_rng(0).uniform(1, 2, (len(self.sizes), 1))
-        return np.abs(self._filter(probe[:, :, None])[:, :, 0]) > 1e-12 * self.sizes
+        return ratio(self._filter(probe[:, :, None])[:, :, 0], self.sizes)
 
     @cached_property
     def _solve(self) -> Solve:

@@ -81,7 +81,12 @@ def _finish(dual: Dual, converged: Array, iterations: Array) -> Solution:
     stuck = (status == Status.NOT_CONVERGED)[dual.parts.totals] & dual.active
     worst = ~(fit.error < 0.5 * fit.residual[dual.parts.totals])
     reduced.note(Kind.NOT_CONVERGED, stuck & worst, fit.totals, fit.totals + fit.gap)
-    cells, totals = fit.cells.copy(), operator.sum(fit.cells)
+    cells = fit.cells.copy()
+    if dual.cells.loose is not None:
+        # A missing cell that the totals set to zero comes out as their rounding.
+        vanishes = dual.cells.loose & (np.abs(cells) < 1e-14 * dual.surroundings)
+        cells[vanishes & (reduced.cells.low <= 0) & (reduced.cells.high >= 0)] = 0
+    totals = operator.sum(cells)
     if system.totals.is_bounded:
         totals = np.clip(totals, system.totals.lower, system.totals.upper)
     multipliers = _multipliers(dual, totals)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from xrake.core.arrays import Array, ratio
+from xrake.core.arrays import Array, ratio, times
+from xrake.core.dual import Dual
 from xrake.core.structure import Rows
-from xrake.core.variables import Variables
 
 SOFTNESS = 1e4
 """A spring's curvature over that of the smallest total around it."""
@@ -25,29 +25,46 @@ def yardstick(rows: Rows, diagonal: Array) -> tuple[Array, Array]:
 class Springs:
     """The springs on one side's loose terms."""
 
-    def __init__(self, variables: Variables, side: str, rows: Rows, curvature: Array, unit: Array) -> None:
+    def __init__(self, dual: Dual, side: str, curvature: Array, unit: Array) -> None:
         """`unit` is the size of a multiplier that changes the nearby values by about themselves."""
-        self.variables, self.side, self.parts, self.unit = variables, side, rows.parts, unit
-        terms = variables.terms
-        bounded = (terms.low > -np.inf) | (terms.high < np.inf)
+        self.dual, self.side, self.parts, self.unit = dual, side, dual.parts, unit
+        self.variables = variables = getattr(dual, side)
+        bounded = (variables.terms.low > -np.inf) | (variables.terms.high < np.inf)
         # A soft spring against a bound is nearly a step, so those start stiff.
         self.softness = np.where(bounded, 1.0, SOFTNESS)
         self.last = np.full(self.softness.shape, np.inf)
-        variables.tie(curvature * self.softness, variables.value(variables.position))
+        variables.tie(
+            curvature * self.softness, variables.value(variables.position), variables.pull + self._lost()
+        )
 
-    def strain(self, values: Array) -> Array:
+    def _lost(self) -> Array:
+        """The pull of the multipliers that rounding has taken out of a stiff spring's position."""
+        rows, pull = self.dual.rows, self.dual.multipliers
+        size = np.abs(pull)
+        if self.side == "cells":
+            pull, size = -rows.spread(pull), times(rows.absolute.T, size)
+        lost = pull - self.variables.pull
+        return np.where(self.variables.loose & (np.abs(lost) > 1e-8 * (size + self.unit)), lost, 0.0)
+
+    def _strains(self, lost: Array) -> Array:
+        return ratio(self.variables.tension(getattr(self.dual.fit, self.side)) + np.abs(lost), self.unit)
+
+    def strain(self) -> Array:
         """The largest tension in each problem, as a share of the values that it shifts."""
-        return self.parts.reduce(np.maximum, ratio(self.variables.tension(values), self.unit), self.side)
+        return self.parts.reduce(np.maximum, self._strains(self._lost()), self.side)
 
-    def slacken(self, values: Array, curvature: Array, chosen: Array, tol: float) -> None:
+    def slacken(self, curvature: Array, chosen: Array, tol: float) -> None:
         """Move the centres in the chosen problems, and soften the springs that are slow to slacken."""
-        variables = self.variables
-        mask = chosen[getattr(self.parts, self.side)]
-        strain = ratio(variables.tension(values), self.unit)
+        variables, lost = self.variables, self._lost()
+        mask, strain = chosen[getattr(self.parts, self.side)], self._strains(lost)
         slow = (strain > 0.03 * self.last) & (strain > tol) & (self.softness < 1e12)
         self.softness = np.where(
             mask & (slow | (self.softness < SOFTNESS)), self.softness * 10, self.softness
         )
         self.last = np.where(mask, strain, self.last)
-        gain = np.where(mask, curvature * self.softness, variables.mobility)
-        variables.tie(gain, np.where(mask, values, variables.centre))
+        # Neighbours that pass close to a bound have almost no curvature for a moment.
+        gain = np.where(
+            mask, np.maximum(curvature * self.softness, 0.1 * variables.mobility), variables.mobility
+        )
+        centre = np.where(mask, getattr(self.dual.fit, self.side), variables.centre)
+        variables.tie(gain, centre, variables.pull + lost * mask)

@@ -72,10 +72,14 @@ class Variables:
             origin = np.where(self.loose, self.centre, origin)
         self.position = np.where(mask, origin + self.mobility * pull, self.position)
 
-    def tie(self, gain: Array, values: Array) -> None:
-        """Move the centres of the springs to `values`, and set their softness, at the same multipliers."""
+    @property
+    def pull(self) -> Array:
+        """The force of the multipliers on each spring, as its position records it."""
+        return np.where(self.mobility > 0, (self.position - self.centre) / self.mobility, 0.0)
+
+    def tie(self, gain: Array, values: Array, pull: Array) -> None:
+        """Move the centres of the springs to `values`, and set their softness."""
         assert self.loose is not None
-        pull = np.where(self.mobility > 0, (self.position - self.centre) / self.mobility, 0.0)
         self.centre = np.where(self.loose, values, 0.0)
         self.position = np.where(self.loose, values + gain * pull, self.position)
         self.mobility = np.where(self.loose, gain, self.mobility)

@@ -15,6 +15,8 @@ from xrake.core.arrays import Array
 from xrake.errors import InputError
 from xrake.labels import text
 
+_PACKING = {"scale_factor": 1, "add_offset": 0}
+
 
 def is_sparse(array: Any) -> bool:
     """Whether a DataArray or Variable is backed by the sparse package, without importing it."""
@@ -47,10 +49,25 @@ def numeric(value: Any, what: str) -> xr.DataArray:
             f"{what} must hold real numbers, but its dtype is {value.dtype}. "
             "If it is numbers kept as text or objects, convert it with .astype(float)."
         )
+    fills = [name for name in ("_FillValue", "missing_value") if _holds(value, value.attrs.get(name))]
+    if packing := fills + [
+        name for name, plain in _PACKING.items() if np.any(value.attrs.get(name, plain) != plain)
+    ]:
+        raise InputError(
+            f"{what} is not decoded: it has the attributes {text.labels(packing)}. Apply them with xr.decode_cf, "
+            "or delete them if they no longer hold."
+        )
     if value.size == 0:
         empty = [dim for dim, size in value.sizes.items() if size == 0]
         raise InputError(f"{what} is empty along {text.labels(empty)}. Check the selection that made it.")
     return value
+
+
+def _holds(array: xr.DataArray, fill: Any) -> bool:
+    """Whether an array holds its fill value; a lazy one is taken to."""
+    if fill is None or np.asarray(fill).dtype.kind not in "iuf" or np.isnan(fill).all() or is_sparse(array):
+        return False
+    return array.chunks is not None or bool(np.isin(array.values, np.asarray(fill).astype(array.dtype)).any())
 
 
 def locate(wanted: pd.Index, known: pd.Index, dim: Hashable, what: str) -> Array:

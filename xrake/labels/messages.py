@@ -110,6 +110,10 @@ def remedies(model: Model, found: Finding) -> list[str]:
             "Widen the bounds or change the values. An observed zero can move only under loss='quadratic'."
         )
     elif kind == Kind.NOT_CONVERGED:
+        if share < 1e-9:
+            out.append(
+                "The totals are nearly met, but not at the optimum. Weights of a narrower range may help."
+            )
         out.append(
             "Raise max_iter, loosen tol, or use method='newton'. errors='flag' returns the other problems."
         )

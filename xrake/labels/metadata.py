@@ -66,8 +66,9 @@ def tidy_coordinates(result: xr.Dataset) -> None:
         kept = {}
         if variable.dtype.kind in "MO" and "units" in variable.encoding:
             kept = {key: variable.encoding[key] for key in ("units", "calendar") if key in variable.encoding}
-            # Floats hold any time in those units, where the old integers might not.
-            kept["dtype"] = variable.encoding.get("dtype", np.dtype(float))
+            # Integers would need their fill value for a time that is missing.
+            whole = variable.dims == (name,) and "scale_factor" not in variable.encoding
+            kept["dtype"] = variable.encoding.get("dtype", np.dtype(float)) if whole else np.dtype(float)
         if variable.dims == (name,) and (variable.dtype.kind == "f" or kept):
             kept["_FillValue"] = None  # CF allows no missing labels
         variable.encoding = kept
@@ -78,7 +79,10 @@ def squared(units: str) -> str:
     if units in ("", "1"):
         return units
     terms = [re.fullmatch(r"([A-Za-z_]+)(-?\d+)?", term) for term in units.split()]
-    if all(terms):
+    # CO2 is a substance, and 'per' is a word.
+    if all(
+        term and term[1] != "per" and not (term[1].isupper() and (term[2] or "").isdigit()) for term in terms
+    ):
         return " ".join(f"{term[1]}{2 * int(term[2] or 1)}" for term in terms if term)
     return f"({units})^2"
 
