@@ -17,7 +17,7 @@ import numpy as np
 
 from xrake.core.arrays import Array, ratio, times
 from xrake.core.dual import Dual
-from xrake.core.linear import Solve, choose, factorize
+from xrake.core.linear import factorize
 from xrake.core.nullspace import Redundancy
 from xrake.core.operator import Operator
 from xrake.core.presolve import chi2_sizes
@@ -109,49 +109,39 @@ class _Refined:
         self.has_unknown = bool(self.unknown.any())
         softness, rows = derivative.softness, derivative.rows
         self.softness = np.where(softness < np.inf, softness, 0.0)[:, :, None]
+        self.in_play = (softness < np.inf)[:, :, None]
         diagonal = times(rows.squared, derivative.curvature) + softness
         gain = yardstick(rows, diagonal)[0] * SOFTNESS if self.has_unknown else 0.0
+        trial, best = _trial(derivative), None
         for _ in range(5):
             curvature = np.where(derivative.unknown, gain, derivative.curvature)
-            self.curvature = curvature[:, :, None]
-            self.factor: Solve = factorize(rows, curvature, softness)
-            self.rounds, slow = self._calibrate(derivative, diagonal)
-            if not (slow & derivative.unknown).any():
+            self.curvature, self.factor = curvature[:, :, None], factorize(rows, curvature, softness)
+            self.rounds, error, slow = self._calibrate(trial)
+            if best is None or error < best[0]:
+                best = error, self.curvature, self.factor, self.rounds
+            if error < 1e-9 or not slow.any():
                 break
             gain = np.where(slow, gain * 100, gain)
-        if slow.any() and choose(rows, softness.shape[1]) is None:
+        # Softer springs settle sooner, until their rounding outweighs that.
+        error, self.curvature, self.factor, self.rounds = best  # type: ignore[misc]
+        if error > 1e-6:
             raise ConvergenceError(
                 "The derivative at the solution is too ill-conditioned to compute. "
                 "Use uncertainty='monte_carlo', or weights of a narrower range."
             )
 
-    def _calibrate(self, derivative: Derivative, diagonal: Array) -> tuple[int, Array]:
-        """Count the rounds that a random problem needs; also return the cells still moving after them."""
-        scale = self.rows.least(np.where((diagonal > 0) & (self.softness[:, :, 0] >= 0), diagonal, np.inf))
-        scale = np.where(scale < np.inf, scale, 0.0) * ((derivative.curvature > 0) | derivative.unknown)
-        noise = np.random.default_rng(0).uniform(1, 2, (self.rows.cells, 1))
-        # Cells of even size show the directions that small curvatures would hide.
-        even = self.rows.least(
-            ratio(np.where(diagonal > 0, derivative.sizes, np.inf), self.rows.lengths[:, None])
-        )
-        even = np.where((even < np.inf) & (scale > 0), even, 0.0)
-        trial = (noise * even)[:, :, None]
-        gap = self.rows.sum(trial)
-        limit = (
-            1e-12
-            * np.abs(trial)
-            * np.maximum(self.rows.least(self.rows.lengths[:, None] * 1.0), 1)[..., None]
-        )
-        steps = self._iterate(gap, None)
+    def _calibrate(self, trial: Array) -> tuple[int, float, Array]:
+        """Count the rounds that the trial needs; also return its last change and the missing cells still moving."""
+        size = trial * np.maximum(self.rows.least(self.rows.lengths[:, None] * 1.0), 1)[..., None]
+        steps = self._iterate(self.rows.sum(trial), None)
         last = next(steps)[0].copy()
-        for rounds in range(1, 9):
+        for rounds in range(1, 9):  # noqa: B007
             cells = next(steps)[0]
-            change = np.abs(cells - last)
-            slow = (change > limit + 1e-12 * np.abs(cells))[:, :, 0]
-            if not slow.any():
-                return rounds, slow
+            change, scale = cells - last, size + np.abs(cells)
+            if (error := mismatch(self.rows, self.unknown, self.in_play, change, scale)) <= 1e-12:
+                break
             last = cells.copy()
-        return rounds, (change > 1e3 * (limit + 1e-12 * np.abs(cells)))[:, :, 0]
+        return rounds, error, ((np.abs(change) > 1e-9 * scale) & self.unknown)[:, :, 0]
 
     def _iterate(self, gap: Any, force: Array | None) -> Any:
         rows = self.rows
@@ -176,6 +166,21 @@ class _Refined:
         for _ in range(self.rounds):
             found = next(steps)
         return found
+
+
+def mismatch(rows: Rows, unknown: Array, in_play: Array | bool, change: Array, scale: Array) -> float:
+    """The largest share of a change in the observed cells and the rows; a missing cell may be undetermined."""
+    sums = ratio(np.abs(rows.sum(change)), times(rows.absolute, scale)) * in_play
+    return max(np.nan_to_num(part).max(initial=0) for part in (sums, ratio(np.abs(change), scale) * ~unknown))
+
+
+def _trial(derivative: Derivative) -> Array:
+    """A random move of the cells, of even sizes, which show the directions that small curvatures would hide."""
+    rows = derivative.rows
+    sizes = np.where((derivative.softness < np.inf) & (derivative.sizes > 0), derivative.sizes, np.inf)
+    even = rows.least(ratio(sizes, rows.lengths[:, None]))
+    even = np.where((even < np.inf) & ((derivative.curvature > 0) | derivative.unknown), even, 0.0)
+    return (np.random.default_rng(0).uniform(1, 2, (rows.cells, 1)) * even)[:, :, None]
 
 
 def linearise(dual: Dual, solved: Array) -> Derivative:

@@ -9,13 +9,14 @@ one group, however many groups there are.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from xrake.core.arrays import Array, slices, times
-from xrake.core.derivative import Derivative
+from xrake.core.derivative import Derivative, mismatch
 from xrake.core.structure import Rows, Stage, stage
 from xrake.errors import InputError
 
@@ -43,6 +44,32 @@ def _plan(rows: Rows) -> list[Stage]:
     return plan
 
 
+def _partial(derivative: Derivative, plan: list[Stage]) -> list[Derivative]:
+    """The derivative before the first stage and after each."""
+    present, out = np.zeros(derivative.rows.count, bool), []
+    for step in plan:
+        out.append(derivative.only(present))
+        present[step.new] = True
+    return [*out, derivative]
+
+
+def _compose(partial: list[Derivative], plan: list[Stage], cells: Array, totals: Array) -> bool:
+    """Whether the stages add up to the whole on a random change. Barely determined cells can spoil one."""
+    rows, rng = partial[0].rows, np.random.default_rng(0)
+    cells, totals = (
+        (np.sqrt(prior) * rng.uniform(1, 2, (len(prior), 1)))[:, :, None] for prior in (cells, totals)
+    )
+    moved = cells
+    for step, after in zip(plan, partial[1:], strict=True):
+        gap = np.zeros(totals.shape)
+        gap[step.new] = (rows.sum(moved) - totals)[step.new]
+        moved = moved + after.respond(gap)
+    whole = partial[-1].forward(cells, totals)
+    scale = rows.least(rows.absolute @ (cells + np.abs(whole))[:, :, 0] + totals[:, :, 0])[:, :, None]
+    in_play = (partial[-1].softness < np.inf)[:, :, None]
+    return mismatch(rows, partial[-1].unknown[:, :, None], in_play, moved - whole, scale) <= 1e-7
+
+
 def _priors(derivative: Derivative, variance: Array) -> tuple[Array, Array]:
     """The variance of the cells and of the rows at fixed multipliers."""
     rows = derivative.rows
@@ -53,17 +80,15 @@ def _priors(derivative: Derivative, variance: Array) -> tuple[Array, Array]:
 def _updates(derivative: Derivative, cells: Array, totals: Array) -> Iterator[tuple[Stage, Array, Array]]:
     """Yield U and Cov(before + after, p), at the cells, for the probes of each stage."""
     rows, plan = derivative.rows, _plan(derivative.rows)
+    partial = _partial(derivative, plan)
+    if len(plan) > 1 and derivative.unknown.any() and not _compose(partial, plan, cells, totals):
+        plan, partial = [stage(rows, [], rows.spans)], [partial[0], derivative]
     if cells.size * sum(step.width for step in plan) > _MOST_WORK:
         raise InputError(
             f"Exact variances for {rows.count:,} interlocking totals over {rows.cells:,} cells would take hours. "
             "Use uncertainty='monte_carlo' with samples=, or pass draws=."
         )
-    present = np.zeros(rows.count, bool)
-    before = derivative.only(present)
-    for step in plan:
-        present = present.copy()
-        present[step.new] = True
-        after = derivative if present.all() else derivative.only(present)
+    for step, (before, after) in zip(plan, pairwise(partial), strict=True):
         for probes in slices(step.width, cells.size, _CHUNK):
             chosen = (step.position >= probes.start) & (step.position < probes.stop)
             unit = np.zeros((rows.count, cells.shape[1], probes.stop - probes.start))
@@ -72,7 +97,6 @@ def _updates(derivative: Derivative, cells: Array, totals: Array) -> Iterator[tu
             by_cells, by_totals = before.backward(rows.spread(unit))
             shared = by_cells * cells[:, :, None], (by_totals - unit) * totals[:, :, None]
             yield step, after.respond(unit), before.forward(*shared) + after.forward(*shared)
-        before = after
 
 
 def _split(matrix: Any, groups: Array) -> tuple[Any, Array, Array]:

@@ -50,6 +50,7 @@ class _Newton:
         self.units = dual.units()
         self.damping = np.full(shape, 1e-2 if self.sweeps else 1e-6)
         self.best = np.full(shape, np.inf)
+        self.settled = np.zeros(shape, int)
         self.springs = self._tie()
 
     def _approach(self, going: Array, far: float) -> None:
@@ -78,6 +79,7 @@ class _Newton:
             going = alive & ~self._converged()
             if not going.any():
                 break
+            self.settled += going & (dual.fit.residual <= self.tol)
             self._slacken(going)
             stalled = np.where(dual.fit.residual < 0.9 * self.best, 0, stalled + 1)
             self.best = np.fmin(self.best, dual.fit.residual)
@@ -95,7 +97,9 @@ class _Newton:
         return np.maximum.reduce([np.zeros(self.best.shape), *strains])
 
     def _converged(self) -> Array:
-        return (self.dual.fit.residual <= self.tol) & (self._strain() <= 0.01 * self.tol + 1e-14)
+        # Under weights of a wide range, rounding keeps the springs from going quite slack.
+        slack = np.where(self.settled < _PATIENCE, 0.01 * self.tol + 1e-14, max(self.tol, 1e-8))
+        return (self.dual.fit.residual <= self.tol) & (self._strain() <= slack)
 
     def _slacken(self, going: Array) -> None:
         """Recentre the springs once they, and not the totals, are what is off."""
