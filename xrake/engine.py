@@ -12,21 +12,29 @@ import xarray as xr
 from xrake.core.batch import Progress, run
 from xrake.core.montecarlo import monte_carlo
 from xrake.core.system import Kind, Settings, Solution
-from xrake.errors import InfeasibleError, warn
+from xrake.errors import warn
 from xrake.labels import messages, outputs
-from xrake.labels.assemble import Model, assemble, stray_totals
+from xrake.labels.assemble import Model, assemble
 from xrake.labels.entries import Entries
 from xrake.labels.layout import Layout
 from xrake.labels.noise import read_noise
 from xrake.labels.samples import Samples
 from xrake.labels.schema import Schema
+from xrake.labels.seeding import cells_to_seed
+from xrake.labels.strays import find_strays, refuse_strays
 from xrake.options import Request
 
 
 def build(layout: Layout, fold: Iterable[Hashable] = ()) -> Model:
     """Read a layout's values; the dims `fold` join the operator even if they are a batch."""
     with np.errstate(all="ignore"):
-        return assemble(Entries(layout, fold))
+        model = assemble(Entries(layout, fold))
+        spreads = (
+            layout.is_sparse and layout.data.data.fill_value == 0 and layout.statement.unreachable == "spread"
+        )
+        if spreads and len(added := cells_to_seed(model)):
+            model = assemble(Entries(layout, fold, added))
+        return model
 
 
 def settings_for(layout: Layout, request: Request) -> Settings:
@@ -58,9 +66,16 @@ def solve(model: Model, schema: Schema) -> dict[str, xr.Variable]:
         return outputs.variables(model, schema, outcome, noise)
 
 
+def arrays(layout: Layout, request: Request) -> dict[str, Any]:
+    """Solve, and give each variable as a bare array in the order of its dims."""
+    schema = Schema(layout, request)
+    found = solve(build(layout), schema)
+    return {name: found[name].transpose(*dims).values for name, (dims, _) in schema.variables.items()}
+
+
 def check_strays(layout: Layout) -> None:
-    if layout.statement.unreachable != "skip" and (strays := stray_totals(layout)):
-        raise InfeasibleError(messages.strays(strays))
+    if layout.statement.unreachable != "skip":
+        refuse_strays(find_strays(layout))
 
 
 def judge(model: Model, solution: Solution, request: Request) -> None:

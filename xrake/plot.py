@@ -106,7 +106,7 @@ class ResultPlots:
                     )
                     style = {"fmt": "o", "ms": 4, "color": f"C{side if hue is None else number}"}
                     style |= {
-                        "label": f"{label or ''} {name}".strip(),
+                        "label": f"{label or ''} {name}",
                         "mfc": style["color"] if side else "white",
                     }
                     error = z * np.sqrt(group[spread].values.ravel())
@@ -188,6 +188,7 @@ class _Panels:
     def __init__(self, data: xr.Dataset, ax: Any, col: Hashable, kwargs: dict[str, Any]) -> None:
         pyplot = _pyplot()
         row, wrap, size = (kwargs.pop(key, None) for key in ("row", "col_wrap", "figsize"))
+        shared = {key: kwargs.pop(key, True) for key in ("sharex", "sharey")}
         self.grid = None
         if col is None and row is None:
             self.parts = [(ax or (pyplot.subplots(figsize=size)[1] if size else pyplot.gca()), data)]
@@ -201,7 +202,7 @@ class _Panels:
         data = data.assign_coords(
             {dim: data.get_index(dim) for dim in (col, row) if dim and dim not in data.coords}
         )
-        self.grid = xr.plot.FacetGrid(data["raked"], col=col, row=row, col_wrap=wrap, figsize=size)  # type: ignore[attr-defined]
+        self.grid = xr.plot.FacetGrid(data["raked"], col=col, row=row, col_wrap=wrap, figsize=size, **shared)  # type: ignore[attr-defined]
         pairs = zip(self.grid.axs.flat, self.grid.name_dicts.flat, strict=True)
         self.parts = [(axes, data.sel(labels)) for axes, labels in pairs if labels is not None]
 
@@ -226,10 +227,11 @@ def _groups(data: xr.Dataset, hue: Hashable) -> list[tuple[str | None, xr.Datase
     if hue is None:
         return [(None, data)]
     if hue in data.dims:
-        return [(_word(label), data.isel({hue: i})) for i, label in enumerate(data.get_index(hue))]
+        # matplotlib leaves a label that starts with an underscore out of the legend.
+        return [(" " + _word(label), data.isel({hue: i})) for i, label in enumerate(data.get_index(hue))]
     if hue not in data.coords:
         raise InputError(f"hue={hue!r} is not a dim or coordinate of the result: {text.labels(data.coords)}.")
-    return [(_word(label), data.where(data[hue] == label)) for label in np.unique(data[hue].values)]
+    return [(" " + _word(label), data.where(data[hue] == label)) for label in np.unique(data[hue].values)]
 
 
 def _heat_map(array: xr.DataArray, kwargs: dict[str, Any]) -> Any:

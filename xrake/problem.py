@@ -48,13 +48,14 @@ class Problem:
     ) -> None:
         self._layout = Layout(state(data, margins, options, name))
         self._layout.review()
-        self._model  # noqa: B018 - bad values are refused now
+        if not self._layout.is_lazy:
+            self._model  # noqa: B018 - bad values are refused now
 
     @cached_property
     def _model(self) -> Model:
         model = engine.build(self._layout)
         with np.errstate(all="ignore"):
-            review_zero_labels(self._layout)
+            review_zero_labels(self._layout, self._layout.is_default)
         return model
 
     def solve(self, **options: Unpack[SolveOptions]) -> xr.Dataset:
@@ -72,6 +73,10 @@ class Problem:
         """
         check_names(options, SolveOptions)
         schema = Schema(self._layout, Request(**options))
+        if self._layout.is_lazy:
+            from xrake.lazy import plan
+
+            return result.dataset(schema, plan.solve(schema))
         return result.dataset(schema, engine.solve(self._model, schema))
 
     def check(self) -> report.Report:

@@ -11,7 +11,8 @@ from xrake.core.nullspace import Redundancy
 from xrake.core.presolve import chi2_sizes, presolve
 from xrake.core.system import Finding, Kind, Settings
 from xrake.labels import messages
-from xrake.labels.assemble import Model, stray_totals
+from xrake.labels.assemble import Model
+from xrake.labels.strays import find_strays, stray_names
 
 _LISTED = 1000
 _FIELDS = {
@@ -71,7 +72,7 @@ def check(model: Model, settings: Settings) -> Report:
     """Solve without raising, and word every finding."""
     findings = run(model.system, settings).solution.findings + _interlocked(model, settings)
     merged = {kind: found for kind in Kind if (found := messages.merge(findings, kind))}
-    strays = stray_totals(model.entries.layout)
+    strays = stray_names(find_strays(model.entries.layout))
     feasible = not any(kind.is_infeasible for kind in merged) and not (
         strays and settings.unreachable != "skip"
     )

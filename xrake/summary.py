@@ -190,7 +190,9 @@ def _largest(after: Any, before: Any, flat: Any, top: int) -> Any:
         pieces.append(da.from_delayed(task, (top, 3), float))
     rows = da.concatenate(pieces).rechunk(-1)
     return rows.map_blocks(
-        lambda all_rows: all_rows[_order(all_rows[:, 2], all_rows[:, 1], top)], chunks=(top, 3)
+        lambda all_rows: all_rows[_order(all_rows[:, 2], all_rows[:, 1], top)],
+        chunks=(top, 3),
+        meta=np.zeros((0, 0)),
     )
 
 

@@ -200,12 +200,18 @@ def reorder(variable: xr.Variable, order: Mapping[Hashable, Array | None], fill:
     return variable
 
 
+def inverse(found: Array, size: int) -> Array:
+    """For each of `size` positions, its place in `found`, or -1."""
+    out = np.full(size, -1)
+    out[found[found >= 0]] = np.flatnonzero(found >= 0)
+    return out
+
+
 def _reorder_sparse(variable: xr.Variable, dim: Hashable, found: Array) -> xr.Variable:
     import sparse
 
     stored, axis = variable.data.asformat("coo"), variable.get_axis_num(dim)
-    target = np.full(stored.shape[axis], -1)
-    target[found[found >= 0]] = np.flatnonzero(found >= 0)
+    target = inverse(found, stored.shape[axis])
     coords = stored.coords.astype(np.intp)
     coords[axis] = target[coords[axis]]
     kept = coords[axis] >= 0

@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from xrake.core.arrays import Array, times
 from xrake.core.system import Side, System
 from xrake.errors import InputError
-from xrake.labels import text
 from xrake.labels.amounts import Scales, read_scales, scale_side
 from xrake.labels.checks import check_bounds, check_values, check_weights, refuse
 from xrake.labels.entries import Entries
@@ -234,18 +231,3 @@ def _default_bounds(system: System) -> System:
     lower = np.where(soft & np.isinf(totals.lower), least, totals.lower)
     upper = np.where(soft & np.isinf(totals.upper), most, totals.upper)
     return replace(system, totals=replace(totals, lower=lower, upper=upper))
-
-
-def stray_totals(layout: Any) -> list[str]:
-    """Name the nonzero totals whose label, on a batch dim, the data lacks."""
-    found = []
-    for target in layout.targets:
-        for dim in layout.batch:
-            strays = np.setdiff1d(np.arange(target.axes[dim].size), target.kept[dim])
-            if len(strays):
-                values: xr.Variable = layout.totals_of(target).isel({dim: strays}).fillna(0) != 0
-                given = values.any([other for other in values.dims if other != dim]).values
-                found += [
-                    f"{target.what} at {dim}={text.label(v)}" for v in target.axes[dim].label(strays[given])
-                ]
-    return found

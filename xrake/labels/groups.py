@@ -19,6 +19,13 @@ from xrake.labels import align, periods, text
 from xrake.labels.axes import Axis, conform
 
 
+@dataclass(frozen=True)
+class Codes:
+    """A grouping that is already matched: the margin's position for each cell, or -1."""
+
+    variable: xr.Variable
+
+
 @dataclass(eq=False)
 class Grouping:
     """The labels of the cells, in the order of the data, and those of the margin's dim."""
@@ -45,22 +52,32 @@ class Grouping:
 
     @cached_property
     def _resolved(self) -> tuple[xr.Variable, Array | None]:
-        values, partial = np.asarray(align.dense(self.source).values).ravel(), None
-        if self.is_timed:
-            times = xr.IndexVariable("time", values).to_index()
-            if align.calendar(times) is None:
-                raise InputError(f"by gives {self.dim!r} a TimeResampler, but the data has no times there.")
-            stamps = align.require_times(times, self.index, self.dim, self.what)
-            codes, partial = periods.match(times, stamps, self.grouper, self.dim, self.what)
-        else:
-            codes, found = _factorize(values) if self.grouper is None else self._apply_grouper(values)
-            codes = np.append(self._locate(found), -1).astype(np.int32).take(codes)
+        if isinstance(self.grouper, Codes):
+            return self.source, None
+        values = np.asarray(align.dense(self.source).values).ravel()
+        codes, partial = self.encode(values)
         if codes.max() < 0:
             raise InputError(
                 f"On {self.dim!r}, none of the labels of {self.what} ({text.labels(self.index)}) matches a cell; "
                 f"the data has {text.labels(pd.unique(values))}."
             )
         return xr.Variable(self.source.dims, codes.reshape(self.source.shape)), partial
+
+    def encode(self, values: Array) -> tuple[Array, Array | None]:
+        """Match flat labels with the margin's; also give the periods that they cover only in part."""
+        if self.is_timed:
+            times = xr.IndexVariable("time", values).to_index()
+            if align.calendar(times) is None:
+                raise InputError(f"by gives {self.dim!r} a TimeResampler, but the data has no times there.")
+            stamps = align.require_times(times, self.index, self.dim, self.what)
+            return periods.match(times, stamps, self.grouper, self.dim, self.what)
+        codes, found = _factorize(values) if self.grouper is None else self._apply_grouper(values)
+        return np.append(self._locate(found), -1).astype(np.int32).take(codes), None
+
+    def is_like(self, other: Grouping) -> bool:
+        """Whether both are known to give the same codes, without reading them."""
+        same = self.source._data is other.source._data and self.grouper is other.grouper
+        return same and self.index is not None and self.index.equals(other.index)
 
     def _apply_grouper(self, values: Array) -> tuple[Array, pd.Index]:
         name = "time" if values.dtype.kind in "MO" else "value"
@@ -108,6 +125,8 @@ def find_grouping(
             return None
         return Grouping(dim, _coordinate(data, dim, axes), None, index, what)
     labels = by[key]
+    if isinstance(labels, Codes):
+        return Grouping(dim, labels.variable, labels, index, what)
     if isinstance(labels, Grouper):
         name = key if key in data.coords else str(key).removesuffix("_bins")
         if name not in data.coords:

@@ -13,11 +13,12 @@ from xrake.labels.axes import zero_labels
 from xrake.labels.layout import Layout
 
 
-def review_zero_labels(layout: Layout) -> None:
+def review_zero_labels(layout: Layout, by_default: bool) -> None:
+    """`by_default` says that the layout's aggregates were not named by the caller."""
     statement, data = layout.statement, layout.data
-    if statement.aggregate is not None or statement.hierarchy is not None:
+    if not by_default and (statement.aggregate is not None or statement.hierarchy is not None):
         return
-    zeros = layout.aggregate if layout.is_default else zero_labels(data, layout.draws)
+    zeros = layout.aggregate if by_default else zero_labels(data, layout.draws)
     averaged = getattr(layout.arguments.get("measure"), "dims", ())
     for dim, label in zeros.items():
         others = data.sizes[dim] - 1
@@ -26,14 +27,14 @@ def review_zero_labels(layout: Layout) -> None:
         own, rest, apart = _compare(layout, dim, label)
         if not (own > 0 and rest > 0):
             continue
-        if layout.is_default and own * np.sqrt(others) < rest:
+        if by_default and own * np.sqrt(others) < rest:
             ordinary = {other: value for other, value in zeros.items() if other != dim}
             warn(
                 f"{dim}={label!r} was taken as the total over {dim!r}, but it looks like an ordinary label: it adds "
                 f"up to {own:.4g}, and the other {others} to {rest:.4g}. If it is the total, write "
                 f"aggregate={zeros!r}; if not, aggregate={ordinary!r}."
             )
-        elif not layout.is_default and apart <= min(0.2, 0.02 * others) * rest:
+        elif not by_default and apart <= min(0.2, 0.02 * others) * rest:
             warn(
                 f"{dim}={label!r} was taken as an ordinary label, since there are margins, but it looks like the "
                 f"sum of the others. If it is their total, write aggregate={ {dim: label}!r}; if not, aggregate={{}}."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -63,6 +64,19 @@ class Layout:
     @property
     def dims(self) -> list[Hashable]:
         return list(self.axes)
+
+    @property
+    def is_lazy(self) -> bool:
+        """Whether a chunked array takes part."""
+        if self.is_sparse or "dask" not in sys.modules:
+            return False
+        arrays = [self.data, self.statement.covariance, *self.arguments.values()]
+        for target in self.targets:
+            arrays += [
+                *vars(target.margin).values(),
+                *(grouping.source for grouping in target.groupings.values()),
+            ]
+        return any(getattr(array, "chunks", None) is not None for array in arrays)
 
     def review(self) -> None:
         """Give the warnings that the labels call for."""

@@ -106,8 +106,7 @@ class MarginRows:
             if final[dim].dim == dim and dim not in self.shared and not _is_same(found):
                 order[dim] = found
             elif final[dim].dim != dim and dim in self.shared:
-                order[dim] = np.full(final[dim].size, -1)
-                order[dim][found[found >= 0]] = np.flatnonzero(found >= 0)
+                order[dim] = align.inverse(found, final[dim].size)
         variable = align.reorder(xr.Variable([*self.sizes, *grid.batch, *extra], values), order, fill)
         dims = [axis.dim for axis in final.values()]
         return xr.Variable(

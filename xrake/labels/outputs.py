@@ -17,6 +17,7 @@ from xrake.labels.assemble import Model
 from xrake.labels.entries import Entries
 from xrake.labels.noise import full_scale, observed_variance, twin
 from xrake.labels.schema import Role, Schema
+from xrake.labels.targets import Target
 
 _ROLES = {Kind.RECONCILED: Role.RECONCILED, Kind.SKIPPED: Role.SKIPPED, Kind.SPREAD: Role.SPREAD}
 
@@ -31,7 +32,7 @@ def variables(model: Model, schema: Schema, outcome: Outcome, noise: Noise | Non
     )
     if scales.void.any():
         totals = np.where(scales.void, np.nan, totals)
-    roles = _roles(model, solution.findings)
+    roles = roles_of(model, solution.findings)
     out = {"raked": entries.write(cells, totals)}
     by_total = {
         "fitted": totals,
@@ -61,10 +62,9 @@ def variables(model: Model, schema: Schema, outcome: Outcome, noise: Noise | Non
     for margin, span in zip(entries.margins, entries.spans, strict=True):
         name, target = margin.target.name, margin.target
         for kind, values in by_total.items():
-            fill = {"role": int(Role.SKIPPED), "fitted": 0.0 if target.margin.how == "sum" else np.nan}.get(
-                kind, np.nan
+            out[f"{kind}_{name}"] = margin.write(
+                np.ascontiguousarray(values[span]), fill=stray_fill(kind, target)
             )
-            out[f"{kind}_{name}"] = margin.write(np.ascontiguousarray(values[span]), fill=fill)
     by_problem = (solution.status, solution.iterations, solution.residual, _uncovered(model, roles))
     for name, values in zip(
         ("solver_status", "iterations", "residual", "uncovered"), by_problem, strict=True
@@ -73,7 +73,14 @@ def variables(model: Model, schema: Schema, outcome: Outcome, noise: Noise | Non
     return out
 
 
-def _roles(model: Model, findings: list[Finding]) -> Array:
+def stray_fill(kind: str, target: Target) -> float:
+    """A margin's variable at a label that the data lacks."""
+    return {"role": int(Role.SKIPPED), "fitted": 0.0 if target.margin.how == "sum" else np.nan}.get(
+        kind, np.nan
+    )
+
+
+def roles_of(model: Model, findings: list[Finding]) -> Array:
     side = model.system.totals
     bounded = (side.lower > -np.inf) | (side.upper < np.inf)
     given = np.where(side.weights == np.inf, np.int8(Role.HARD), np.int8(Role.SOFT))

@@ -68,6 +68,9 @@ class Schema:
         blocks = (
             f"for blocks, as in return_covariance={[d for d in dims if d in smallest]!r}" if smallest else ""
         )
+        if is_auto and any(len(layout.data.chunksizes.get(dim, ())) > 1 for dim in dims):
+            self.no_covariance = "not computed: it would gather the chunks; ask with return_covariance=True"
+            return None
         if is_auto and (size > _AUTO_BYTES or layout.is_sparse):
             self.no_covariance = (
                 f"not computed: it would take {size / 1e6:,.0f} MB as a dense array, and the default stops at "

@@ -106,9 +106,23 @@ class SparseGrid(Grid):
         return xr.Variable([*self.core, *extra], array)
 
 
+def _is_dense(layout: Layout, name: str) -> bool:
+    return name in layout.arguments and not align.is_sparse(layout.arguments[name])
+
+
 def _check_fill(layout: Layout, fill: float) -> None:
     if fill != 0 and not math.isnan(fill):
         raise InputError(f"A sparse array's fill_value must be 0 or NaN, not {fill}.")
+    bounds = [
+        layout.arguments[name] * sign
+        for name, sign in (("lower", 1), ("upper", -1))
+        if _is_dense(layout, name)
+    ]
+    if fill == 0 and layout.data.data.nnz < layout.data.size and any((bound > 0).any() for bound in bounds):
+        raise InputError(
+            "The absent cells of the sparse array are zeros, which must stay, and the bounds exclude zero. To bound "
+            "the stored cells alone, pass sparse bounds, or give the array fill_value=NaN with missing='mask'."
+        )
     if fill == 0 and layout.loss.degree == 2:
         raise InputError(
             "Under loss='quadratic' zeros may move, which would fill the sparse array. If absent cells must "

@@ -1,0 +1,1 @@
+"""Chunked input, as a dask graph. Private, and imported only for such input."""
