@@ -51,3 +51,10 @@ def test_what_cannot_be_drawn(table):
         table.rake().rake.plot.intervals()
     with pytest.raises(xrake.InputError, match="not a result"):
         table.to_dataset(name="t").rake.plot.scatter()
+
+
+def test_keywords_under_any_alias(result):
+    part = result.sel(county=1, cause=2)
+    assert part.rake.plot.intervals(markersize=8).lines[0].get_markersize() == 8
+    assert part.rake.plot.scatter(lw=2).get_linewidth() == 2
+    assert part.rake.plot.adjustment(y="race")[0].axes.get_ylabel() == "race"

@@ -63,7 +63,12 @@ def solve(model: Model, schema: Schema) -> dict[str, xr.Variable]:
         else:
             outcome = run(model.system, settings, noise, blocks, bar)
         judge(model, outcome.solution, request)
-        return outputs.variables(model, schema, outcome, noise)
+        found = outputs.variables(model, schema, outcome, noise)
+        if request.integers:
+            from xrake.whole import rounded
+
+            found["rounded"] = rounded(model, outcome.solution, request)
+        return found
 
 
 def arrays(layout: Layout, request: Request) -> dict[str, Any]:
@@ -81,7 +86,13 @@ def check_strays(layout: Layout) -> None:
 def judge(model: Model, solution: Solution, request: Request) -> None:
     """Raise for a failure unless it is to be flagged, and warn of cells that stay NaN."""
     if solution.status.any() and request.errors == "raise":
-        raise messages.failure(model, solution.findings)
+        error = messages.failure(model, solution.findings)
+        if request.method == "stagewise":
+            error = type(error)(
+                "method='stagewise' holds each level hard once it is raked, so the numbers below may be raked ones. "
+                f"First try method='auto', which rakes all the levels together.\n{error}"
+            )
+        raise error
     if undetermined := messages.merge(solution.findings, Kind.UNDETERMINED):
         warn(messages.paragraph(model, undetermined))
 

@@ -8,6 +8,7 @@ from statistics import NormalDist
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xrake.errors import InputError
@@ -50,12 +51,14 @@ class ResultPlots:
         panels = _Panels(data, ax, col, kwargs)
         for axes, part in panels:
             for label, group in _groups(part, hue):
-                style = {"s": 14, "alpha": 0.7, "linewidths": 0, "label": label} | kwargs
+                style = {"s": 14, "alpha": 0.7, "linewidths": 0, "label": label}
+                style = _style(style, kwargs, _pyplot().matplotlib.collections.Collection)
                 artist = axes.scatter(
                     group["observed"].values.ravel(), group["raked"].values.ravel(), **style
                 )
             axes.set(**scales)
-            ends = [float(data["observed"].where(data["observed"] > 0).min()), float(data["observed"].max())]
+            shown = data["observed"].where((data["observed"] > 0) | ("log" not in scales.values()))
+            ends = [float(shown.min()), float(shown.max())]
             axes.plot(ends, ends, color="0.5", linewidth=0.8, zorder=0)
         return panels.finish(
             artist, _label(data["observed"], "observed"), _label(data["raked"], "raked"), hue
@@ -110,7 +113,9 @@ class ResultPlots:
                         "mfc": style["color"] if side else "white",
                     }
                     error = z * np.sqrt(group[spread].values.ravel())
-                    artist = axes.errorbar(x, group[name].values.ravel(), error, **style | kwargs)
+                    artist = axes.errorbar(
+                        x, group[name].values.ravel(), error, **_style(style, kwargs, _pyplot().Line2D)
+                    )
             dims = group["raked"].dims
             names = [", ".join(_word(group.get_index(d)[i]) for d, i in zip(dims, at, strict=True))
                      for at in np.ndindex(group["raked"].shape)]  # fmt: skip
@@ -164,6 +169,13 @@ class ArrayPlots:
         else:
             (drawn[0] if isinstance(drawn, list) else drawn).axes.set_title(title)
         return drawn
+
+
+def _style(defaults: dict[str, Any], kwargs: dict[str, Any], artist: Any) -> dict[str, Any]:
+    """Let the caller's keywords win, under whichever of matplotlib's aliases."""
+    from matplotlib.cbook import normalize_kwargs
+
+    return normalize_kwargs(defaults, artist) | normalize_kwargs(kwargs, artist)
 
 
 def _pyplot() -> Any:
@@ -231,12 +243,16 @@ def _groups(data: xr.Dataset, hue: Hashable) -> list[tuple[str | None, xr.Datase
         return [(" " + _word(label), data.isel({hue: i})) for i, label in enumerate(data.get_index(hue))]
     if hue not in data.coords:
         raise InputError(f"hue={hue!r} is not a dim or coordinate of the result: {text.labels(data.coords)}.")
-    return [(" " + _word(label), data.where(data[hue] == label)) for label in np.unique(data[hue].values)]
+    labels = pd.Index(data[hue].values.ravel()).dropna().unique()
+    return [(" " + _word(label), data.where(data[hue] == label)) for label in labels]
 
 
 def _heat_map(array: xr.DataArray, kwargs: dict[str, Any]) -> Any:
     """Labels that are not positions on an axis are spaced evenly, in the order of the data."""
     _pyplot()
+    for key in ("x", "y", "col", "row", "hue"):
+        if kwargs.get(key) is not None and kwargs[key] not in (*array.dims, *array.coords):
+            raise InputError(f"{key}={kwargs[key]!r} is not among the dims {text.labels(array.dims)}.")
     array = array.squeeze(
         [d for d in array.dims if array.sizes[d] == 1 and d not in kwargs.values()][: array.ndim - 1]
     )
@@ -259,13 +275,14 @@ def _heat_map(array: xr.DataArray, kwargs: dict[str, Any]) -> Any:
     array = array.drop_vars([dim for dim in names if dim in array.coords])
     plot: Any = array.plot
     if len(free) == 1:
-        x, y = kwargs.get("x", free[0]), None
-        drawn = plot.line(**{"x": x} | ({"marker": "o", "linestyle": ""} if names else {}) | kwargs)
+        x, y = (None, free[0]) if "y" in kwargs else (free[0], None)
+        style = {"x": x} | ({"marker": "o", "linestyle": ""} if names else {})
+        drawn = plot.line(**_style(style, kwargs, _pyplot().Line2D))
     else:
         x = kwargs.get("x") or (free[0] if kwargs.get("y") == free[1] else free[1])
         y = kwargs.get("y") or (free[0] if x == free[1] else free[1])
         drawn = plot.pcolormesh(**{"x": x, "y": y, "center": 0, "cmap": "RdBu_r"} | kwargs)
-    for axes in drawn.axs.flat if hasattr(drawn, "axs") else [(drawn[0] if y is None else drawn).axes]:
+    for axes in drawn.axs.flat if hasattr(drawn, "axs") else [(drawn[0] if len(free) == 1 else drawn).axes]:
         for axis, dim in ((axes.xaxis, x), (axes.yaxis, y)):
             if dim in names:
                 _set_ticks(axis, names[dim])

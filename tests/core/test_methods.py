@@ -90,3 +90,18 @@ def test_stagewise_variance_agrees_with_finite_differences(deaths):
         moved[0, 0, 0] = step[:, 0, 0].sum()
         slope = (rake(deaths + moved).raked - rake(deaths - moved).raked) / 2e-3
         assert_allclose(rake(deaths, variance=step * 1e3)["variance"], slope**2, atol=1e-7)
+
+
+def test_stagewise_samples_keep_exact_totals(deaths):
+    variance = (0.01 * deaths) ** 2
+    variance[1:, 0, 0] = 0
+    result = deaths.rake(
+        hard=HARD, variance=variance, method="stagewise", uncertainty="monte_carlo", samples=20, rng=0
+    )
+    assert_allclose(result.standard_error[:, 0, 0], 0, atol=1e-6)
+
+
+def test_stagewise_failure_points_to_the_joint_method(deaths):
+    deaths[1:, 1, 1] = 0
+    with pytest.raises(xrake.InfeasibleError, match="method='auto'"):
+        deaths.rake(hard=HARD, method="stagewise")

@@ -86,8 +86,7 @@ class _Stages:
             sums = times(matrix, self.settled[source])
             known = whole & ~np.isnan(sums)
             if known.any():
-                # A given total keeps its value, to be checked; its variance is that of its parts.
-                self.settled[span] = np.where(known & np.isnan(self.settled[span]), sums, self.settled[span])
+                self.settled[span] = np.where(known, sums, self.settled[span])
                 self.steps.append(partial(partial, _sum_step, matrix, source, span, known))  # type: ignore[arg-type]
 
     def rake(self, level: int) -> None:
@@ -127,7 +126,7 @@ class _Stages:
         found.findings = [
             replace(item, entries=entries[item.entries])
             for item in found.findings
-            if item.kind.is_infeasible or item.kind == Kind.NOT_CONVERGED
+            if item.kind not in (Kind.REDUNDANT, Kind.RECONCILED, Kind.UNDETERMINED)
         ]
         self.settled[span] = found.cells
         self.solutions.append(found)
@@ -144,7 +143,9 @@ class _Stages:
         return Operator((operator.families[level].size,), families, parts)
 
     def finish(self) -> Solution:
-        side = replace(self.system.totals, observed=self.settled, weights=np.full((1, 1), np.inf))
+        # A given total that its parts replaced comes back, to be checked against them.
+        totals = np.where(self.hard, self.system.totals.observed, self.settled)
+        side = replace(self.system.totals, observed=totals, weights=np.full((1, 1), np.inf))
         last = solve(replace(self.system, totals=side), self.settings)
         stages, parts = [*self.solutions, last], self.operator.parts
         status = np.zeros_like(last.status)

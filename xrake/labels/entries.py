@@ -25,7 +25,7 @@ class Entries:
     """The operator of a layout, and the way between its numbering and the labels."""
 
     def __init__(self, layout: Layout, fold: Iterable[Hashable] = (), added: Array | None = None) -> None:
-        self.layout, self.first_column = layout, 0
+        self.layout, self.first_column, self.first_sample = layout, 0, 0
         counted = _counted(layout)
         varying = {*fold, *(dim for target in layout.targets for dim in target.varies_along)}
         varying |= set(() if counted is None else counted.dims)
@@ -54,10 +54,10 @@ class Entries:
         totals = [own[grid.cells :], *(part(margin.positions(slice(None))) for margin in self.margins)]
         return Parts(math.prod(self.folded.values()), own[: grid.cells], np.concatenate(totals))
 
-    def from_column(self, first: int) -> Entries:
+    def starting_at(self, column: int, sample: int) -> Entries:
         """The same entries, to name those of a chunk of the batch."""
         chunk = copy.copy(self)
-        chunk.first_column = first
+        chunk.first_column, chunk.first_sample = column, sample
         return chunk
 
     def read_all(self, variable: xr.Variable) -> Array:
@@ -88,12 +88,27 @@ class Entries:
 
     def names(self, mask: Array, values: Any = None, offset: int = 0) -> str:
         """The first masked entries, with their values; `offset` is the entry number of the first row."""
-        found = np.unravel_index(np.flatnonzero(mask)[: text.SHOWN], mask.shape)
-        shown = [self.name(row + offset, column) for row, column in zip(*found[:2], strict=True)]
+        anywhere = mask if mask.ndim == 2 else np.asarray(mask.any(axis=2))
+        found = np.unravel_index(np.flatnonzero(anywhere)[: text.SHOWN], anywhere.shape)
+        shown = [self.name(row + offset, column) for row, column in zip(*found, strict=True)]
+        if mask.ndim == 3:
+            found = (*found, mask[found].argmax(axis=1))
+            shown = [
+                name + self.sample(self.first_sample + n) for name, n in zip(shown, found[2], strict=True)
+            ]
         if values is not None:
             numbers = np.broadcast_to(values, mask.shape)[found]
             shown = [f"{name} ({text.number(value)})" for name, value in zip(shown, numbers, strict=True)]
-        return text.listing(shown, int(mask.sum()), "; ")
+        return text.listing(shown, int(anywhere.sum()), "; ")
+
+    def sample(self, number: int) -> str:
+        """What follows an entry's labels to name one of its samples."""
+        source, dim = self.layout.draw_source, self.layout.draws
+        return (
+            f" in sample {number}"
+            if source is None
+            else f", {dim}={text.label(source.get_index(dim)[number])}"
+        )
 
     def write(self, cells: Array, totals: Array, extra: Iterable[Hashable] = ()) -> xr.Variable:
         """Shape the cells and in-array aggregates like the data."""

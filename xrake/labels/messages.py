@@ -75,16 +75,9 @@ def lines(model: Model, found: Finding, limit: int) -> list[str]:
             else _NUMBERS.get(found.kind, " is {given}")
         )
         numbers = pattern.format(given=text.number(given), possible=text.number(possible + 0.0))
-        sample = "" if found.samples is None else _sample(model, found.samples[len(out)])
+        sample = "" if found.samples is None else model.entries.sample(found.samples[len(out)])
         out.append(model.entries.name(entry, column) + sample + numbers)
     return out
-
-
-def _sample(model: Model, number: int) -> str:
-    layout = model.entries.layout
-    if layout.draw_source is None:
-        return f", in sample {number},"
-    return f", {layout.draws}={text.label(layout.draw_source.get_index(layout.draws)[number])}"
 
 
 def paragraph(model: Model, found: Finding) -> str:
@@ -131,8 +124,8 @@ def remedies(model: Model, found: Finding) -> list[str]:
 
 
 def _other_losses(model: Model) -> list[str]:
-    name = model.system.loss.name
-    if name in ("chi2", "quadratic") or model.system.cells.is_bounded:
+    name, cells = model.system.loss.name, model.system.cells
+    if name in ("chi2", "quadratic") or not ((cells.lower < 0) & (cells.upper > 0)).any():
         return []
     return [
         f"The {name} loss keeps the sign of every cell; loss='chi2' or loss='quadratic' can change signs."

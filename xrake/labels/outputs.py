@@ -88,6 +88,7 @@ def roles_of(model: Model, findings: list[Finding]) -> Array:
         np.isnan(side.observed), np.where(bounded, np.int8(Role.BOUNDED), np.int8(Role.NOT_GIVEN)), given
     )
     for found in findings:
+        found = found.select(found.entries >= model.entries.grid.cells)
         at = found.entries - model.entries.grid.cells, found.columns
         if found.kind in _ROLES:
             roles[at] = _ROLES[found.kind]

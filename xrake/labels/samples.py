@@ -39,10 +39,10 @@ class Samples:
             values = values + (noise.factor.transpose(1, 0, 2) @ normal).transpose(1, 0, 2)
         if noise.variance is not None:
             values = values + np.sqrt(noise.variance)[:, :, None] * rng.standard_normal(shape)
-        self._check(values, columns)
+        self._check(values, columns, samples.start)
         return values
 
-    def _check(self, values: Array, columns: slice) -> None:
+    def _check(self, values: Array, columns: slice, first: int) -> None:
         """Refuse a sample that the loss cannot take."""
         model, count = self.model, self.model.system.operator.cells
         sides = (model.system.cells, model.scales.cells, 0), (model.system.totals, model.scales.totals, count)
@@ -51,7 +51,7 @@ class Samples:
                 take_columns(a, columns)[:, :, None] for a in (side.weights, side.lower, side.upper, scale)
             ]
             try:
-                entries = model.entries.from_column(columns.start)
+                entries = model.entries.starting_at(columns.start, first)
                 check_values(entries, Side(part, *rest[:3]), model.system.loss, offset, rest[3])
             except InputError as error:
                 if not self.are_generated:

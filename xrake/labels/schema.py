@@ -136,6 +136,10 @@ class Schema:
             given = self.sample_dim in layout.data.dims
             out["raked_draws"] = (layout.data.dims if given else (self.sample_dim, *dims), float)
         if self.request.integers:
+            if "measure" in layout.arguments:
+                raise InputError(
+                    "Whole rates or densities would not add up. For integers=, rake the counts, value times measure."
+                )
             out["rounded"] = (dims, float)
         if layout.aggregated:
             out["multiplier"], out["role"] = (dims, float), (dims, np.int8)

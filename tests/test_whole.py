@@ -1,0 +1,99 @@
+import itertools
+
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import linprog
+
+import xrake
+
+
+def table(seed, shape, scale=3.0):
+    rng = np.random.default_rng(seed)
+    dims = list("abc")[: len(shape)]
+    return xr.DataArray(rng.lognormal(0, 1, shape), dims=dims), xr.DataArray(
+        1.0 + rng.poisson(scale, shape), dims=dims
+    )
+
+
+@given(st.integers(0, 10**6))
+def test_nearest_is_the_best_of_all_tables(seed):
+    data, truth = table(seed, (3, 4))
+    result = data.rake([truth.sum("a"), truth.sum("b")], integers=True)
+    x = result.raked.values
+    tables = np.floor(x) + np.array(list(itertools.product([0, 1], repeat=12))).reshape(-1, 3, 4)
+    valid = (tables.sum(1) == truth.sum("a").values).all(1) & (tables.sum(2) == truth.sum("b").values).all(1)
+    assert (tables[valid] == result.rounded.values).all((1, 2)).any()
+    assert_allclose(abs(result.rounded - x).sum(), abs(tables[valid] - x).sum((1, 2)).min(), 1e-8)
+
+
+@pytest.mark.parametrize("shrink", [1, 50])
+def test_a_large_table_reaches_the_optimum(shrink):
+    import scipy.sparse as sp
+
+    data, truth = table(0, (90, 80))
+    sums = [truth.sum("b") / shrink, truth.sum("a") / shrink]
+    result = data.rake(sums, integers=True)
+    x, wanted = result.raked.values.ravel(), np.concatenate(sums)
+    matrix = sp.vstack([sp.kron(sp.eye(90), np.ones((1, 80))), sp.kron(np.ones((1, 90)), sp.eye(80))])
+    base = matrix @ np.floor(x)
+    best = linprog(
+        1 - 2 * (x % 1),
+        sp.vstack([matrix, -matrix]),
+        np.r_[np.ceil(wanted) - base, base - np.floor(wanted)],
+        bounds=(0, 1),
+    )
+    assert (abs(matrix @ result.rounded.values.ravel() - wanted) < 1).all()
+    assert_allclose(abs(result.rounded.values.ravel() - x).sum(), best.fun + (x % 1).sum(), 1e-8)
+
+
+def test_random_is_unbiased_under_two_nested_families():
+    data, truth = table(1, (4, 3))
+    data, truth = (x.assign_coords(half=("a", [1, 1, 2, 2])) for x in (data, truth * 1.07))
+    sums = [truth.sum("a"), truth.sum("b"), truth.groupby("half").sum().sum("b"), truth.sum()]
+    result = data.expand_dims(run=20_000).rake(
+        [s.expand_dims(run=20_000) for s in sums], integers="random", rng=0
+    )
+    assert_allclose(result.rounded.mean("run"), result.raked[0], atol=0.015)
+    assert abs(result.rounded - result.raked).max() < 1
+    for found, wanted in [
+        (result.rounded.sum("a"), sums[0]),
+        (result.rounded.sum("b"), sums[1]),
+        (result.rounded.groupby("half").sum().sum("b"), sums[2]),
+        (result.rounded.sum(["a", "b"]), sums[3]),
+    ]:
+        assert abs(found - wanted).max() < 1
+
+
+def test_three_families():
+    data, truth = table(2, (4, 4, 4))
+    problem = data.rake.problem([truth.sum(dim) for dim in "abc"])
+    whole = problem.solve(integers=True).rounded
+    for dim in "abc":
+        assert_array_equal(whole.sum(dim), truth.sum(dim))
+    with pytest.raises(xrake.InputError, match="two nested families"):
+        problem.solve(integers="random")
+
+
+def test_no_table_exists():
+    # Three halves, each pair of which adds up to one.
+    pairs = xrake.Margin(
+        xr.DataArray(np.ones(3), dims="pair"), coefficients=xr.DataArray(1 - np.eye(3), dims=["pair", "a"])
+    )
+    with pytest.raises(xrake.InfeasibleError, match="No table of whole numbers exists"):
+        xr.DataArray(np.ones(3), dims="a").rake(pairs, integers=True)
+
+
+@pytest.mark.parametrize("how", [True, "random"])
+def test_aggregates_bounds_and_gaps(deaths, how):
+    deaths[1, 1, 1] = np.nan
+    deaths[1:, 0, 0] = np.rint(deaths[1:, 0, 0])
+    deaths[0, 0, 0] = deaths[1:, 0, 0].sum()
+    whole = deaths.rake(hard={"county": 0}, lower=5.5, missing="mask", integers=how).rounded
+    assert_array_equal(whole[:, 0, 0], deaths[:, 0, 0])
+    assert_array_equal(whole[0], whole[1:].sum("cause"))
+    assert whole.min() == 6
+    assert whole.isnull().sum() == 1
