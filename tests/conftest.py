@@ -1,7 +1,9 @@
+import dask
 import matplotlib
 import numpy as np
 import pytest
 import xarray as xr
+from distributed import Client, LocalCluster
 from hypothesis import settings
 from matplotlib import pyplot
 
@@ -41,3 +43,25 @@ def margins(seed):
 @pytest.fixture
 def deaths():
     return xrake.tutorial.mortality(counties=3, draws=0)
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
+    with (
+        LocalCluster(processes=True, silence_logs=60, **options) as cluster,
+        Client(cluster, set_as_default=False) as made,
+    ):
+        yield made
+
+
+@pytest.fixture(params=["synchronous", "threads", "distributed"])
+def scheduler(request):
+    chosen = request.getfixturevalue("client") if request.param == "distributed" else request.param
+    with dask.config.set(scheduler=chosen):
+        yield

@@ -2,10 +2,10 @@
 
 import argparse
 
-from tests.benchmarks import mortality
+from tests.benchmarks import geo, mortality
 from tests.benchmarks.measure import SCRATCH, Row
 
-SUITES = {suite.__name__: suite for module in (mortality,) for suite in module.SUITES}
+SUITES = {suite.__name__: suite for module in (mortality, geo) for suite in module.SUITES}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

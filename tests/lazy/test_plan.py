@@ -5,35 +5,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 from xarray.groupers import TimeResampler
 
 import xrake
 from tests import workloads
 from xrake import Margin, engine
-
-
-@pytest.fixture(scope="module")
-def client():
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-    }
-    with (
-        LocalCluster(processes=True, silence_logs=60, **options) as cluster,
-        Client(cluster, set_as_default=False) as made,
-    ):
-        yield made
-
-
-@pytest.fixture(params=["synchronous", "threads", "distributed"])
-def scheduler(request):
-    chosen = request.getfixturevalue("client") if request.param == "distributed" else request.param
-    with dask.config.set(scheduler=chosen):
-        yield
 
 
 def never(*arguments, **keywords):
