@@ -16,6 +16,8 @@ from xrake.io.frame import from_frame
 from xrake.margin import Margin
 
 if TYPE_CHECKING:
+    from xrake.io.files import load, save
+    from xrake.io.table import read_table
     from xrake.problem import Problem
     from xrake.report import Report
     from xrake.summary import Summary
@@ -33,12 +35,16 @@ __all__ = [
     "Summary",
     "__version__",
     "from_frame",
+    "load",
     "rake",
+    "read_table",
+    "save",
     "tutorial",
 ]
 
-# These pull in SciPy, so they load on first use.
+# These load on first use, which keeps the import quick.
 _LAZY = {"Problem": "problem", "Report": "report", "Summary": "summary"}
+_LAZY |= {"load": "io.files", "save": "io.files", "read_table": "io.table"}
 
 
 def __getattr__(name: str) -> Any:

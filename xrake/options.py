@@ -197,7 +197,14 @@ def state(source: Any, margins: Any, options: Mapping[str, Any], name: Hashable 
     arrays = ("hard", "weights", "lower", "upper", "measure", "variance", "covariance")
     found = {key: look_up(value, key) if key in arrays else value for key, value in options.items()}
     if isinstance(found.get("hierarchy"), Mapping):
-        found["hierarchy"] = {dim: look_up(tree, "hierarchy") for dim, tree in found["hierarchy"].items()}
+        trees = {dim: look_up(tree, "hierarchy") for dim, tree in found["hierarchy"].items()}
+        # A tree is the structure of the problem, so it is read even if it is chunked.
+        found["hierarchy"] = {
+            dim: tree.reset_coords(drop=True).compute(scheduler="sync")
+            if isinstance(tree, xr.DataArray)
+            else tree
+            for dim, tree in trees.items()
+        }
     return Statement(data, {key: _margin(item, look_up) for key, item in _named(margins).items()}, **found)
 
 

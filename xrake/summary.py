@@ -62,6 +62,7 @@ class Summary:
 
     def __repr__(self) -> str:
         shape = " x ".join(f"{size:,} {dim}" for dim, size in self.sizes.items())
+        varies = sum(self.problems.values()) > 1 and self.uncovered > 0
         rows = {
             "Raked": f"{shape}; " + ", ".join(f"{key}={value}" for key, value in self.settings.items()),
             "Problems": f"{_counts(self.problems)}; iterations: {self.iterations}",
@@ -70,8 +71,7 @@ class Summary:
                 name.capitalize(): text.listing(found, self.totals[name], "; ")
                 for name, found in self.events.items()
             },
-            "Coverage": f"{'up to ' * (sum(self.problems.values()) > 1)}{100 * self.uncovered:.3g}% of the data "
-            "lies under no total",
+            "Coverage": f"{'up to ' * varies}{100 * self.uncovered:.3g}% of the data lies under no total",
             "Entries": _counts({"negative": self.negative, "filled in": self.imputed, "NaN": self.unknown}),
             "Variance": ""
             if self.variance_ratio is None

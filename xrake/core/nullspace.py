@@ -1,11 +1,14 @@
 """The two ways in which M can lack rank: redundant totals, and cells that nothing determines."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from xrake.core.arrays import Array, ratio, times
 from xrake.core.linear import Solve, factorize
+from xrake.core.operator import incidence
 from xrake.core.structure import Rows
 
 _SHIFT = 1e-10
@@ -27,9 +30,40 @@ class Redundancy:
     @cached_property
     def is_possible(self) -> bool:
         """False if the structure alone shows the hard totals to be independent."""
-        rows = self.rows
-        used = [plain for span, plain in zip(rows.spans, rows.disjoint, strict=True) if self.hard[span].any()]
-        return len(used) > 1 or not all(used)
+        return len(self._used) > 1 or not all(self._used.values())
+
+    @cached_property
+    def _used(self) -> dict[int, bool]:
+        """The first row of each family that has hard totals, and whether it is disjoint."""
+        pairs = zip(self.rows.spans, self.rows.disjoint, strict=True)
+        return {span.start: plain for span, plain in pairs if self.hard[span].any()}
+
+    @cached_property
+    def _islands(self) -> Any:
+        """For two disjoint families, the redundancies themselves, as the rows of a matrix over (row, problem).
+
+        Free cells link the totals into islands. On one whose every cell has both totals, the two sums agree.
+        """
+        if len(self._used) != 2 or not all(self._used.values()):
+            return None
+        from scipy.sparse.csgraph import connected_components
+
+        (count, batch), slots = self.hard.shape, self.rows.slots[0]
+        ground, size = count * batch, count * batch + 1
+        nodes = np.append(
+            np.where(self.hard, np.arange(ground).reshape(count, batch), -1), np.full((1, batch), -1), 0
+        )
+        is_first = np.arange(count + 1) < max(self._used)
+        sides = (np.where(side[:, None], nodes, -1) for side in (is_first, ~is_first))
+        free = np.broadcast_to(self.free, (self.rows.cells, batch))
+        ends = [
+            np.maximum.reduce([side.take(slot, axis=0) for slot in slots.T])[free] % size for side in sides
+        ]
+        graph = sp.coo_array((np.ones(len(ends[0]), bool), tuple(ends)), shape=(size, size))
+        labels = connected_components(graph, directed=False)[1]
+        members = np.where((labels[:-1] != labels[-1]) & self.hard.ravel(), labels[:-1], -1)
+        signs = np.where(is_first[:-1], 1.0, -1.0).repeat(batch)
+        return incidence(members[:, None], labels.max() + 1, signs[:, None])
 
     @cached_property
     def exists(self) -> bool:
@@ -45,7 +79,7 @@ class Redundancy:
     @cached_property
     def null_vector(self) -> Array:
         """Random multipliers that move no free cell."""
-        probe = self.sizes * np.random.default_rng(0).uniform(1, 2, (len(self.sizes), 1))
+        probe = self.sizes * np.random.default_rng(0).uniform(-1, 2, (len(self.sizes), 1))
         return ratio(self._filter(probe[:, :, None])[:, :, 0], self.sizes)
 
     @cached_property
@@ -59,6 +93,11 @@ class Redundancy:
 
     def _filter(self, change: Array) -> Array:
         sizes = self.sizes[:, :, None]
+        if (islands := self._islands) is not None:
+            excess = islands @ change.reshape(sizes.size, -1)
+            return sizes * (islands.T @ ratio(excess, abs(islands) @ sizes.reshape(-1, 1))).reshape(
+                change.shape
+            )
         floor = 1e-17 * np.abs(ratio(change, sizes)).max(axis=0)
         for _ in range(40):
             change, before = _SHIFT * sizes * self._solve(change), change
@@ -72,6 +111,8 @@ class Redundancy:
         change = np.where(self.hard[:, :, None], change, 0.0)
         sizes = self.sizes[:, :, None]
         found = gained = self._filter(change)
+        if self._islands is not None:
+            return found
         negligible = 1e-12 * np.abs(ratio(change, sizes)).max(axis=0)
         # Rounding leaves the filter's gain a little off 1; each round gains three digits or more.
         for _ in range(5):

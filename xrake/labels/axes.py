@@ -135,8 +135,6 @@ def _parents(index: pd.Index, dim: Hashable, tree: Any) -> Array:
     found = align.positions(tree, dim, index, len(index), what)
     if found is not None and (found < 0).any():
         raise InputError(f"There is no parent in {what} for {text.labels(index[found < 0])}.")
-    # The tree is the structure of the problem, so it is read even if it is chunked.
-    tree = tree.variable.compute(scheduler="sync")
     names = pd.Index(tree.values if found is None else tree.values[found])
     parent = index.get_indexer(names)
     # netCDF has no null for text, so an empty string stands for it.
@@ -214,7 +212,7 @@ def conform(
     if extra:
         raise InputError(
             f"{what} has the dims {text.labels(extra)}, which are not among {text.labels(axes)}. "
-            "Select, reduce or rename them."
+            "Select, reduce or rename them, or add them to the data with expand_dims."
         )
     order = {}
     for dim in (dim for dim in array.dims if dim in axes):

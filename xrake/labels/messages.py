@@ -148,7 +148,7 @@ def _hard_hint(model: Model, found: Finding) -> str | None:
         if count := np.isin(positions[dim], top).sum():
             labels = axis.label(top).tolist()
             options.append((count, repr({dim: labels[0] if len(labels) == 1 else labels})))
-    choice = min(options)[1] if options else "False"
+    choice = min(options)[1] if options and not layout.targets else "False"
     return (
         f"Every aggregate was taken as hard. If some are noisy estimates, name the trusted ones, as in "
         f"hard={choice}, and the rest become observations."

@@ -99,14 +99,8 @@ class Recipe:
         if layout.draw_source is not None and layout.draws in layout.draw_source.coords:
             self.labels[layout.draws] = _labels(layout.draw_source, layout.draws)
         self.kept = {target.name: target.kept for target in layout.targets}
-        trees = {
-            dim: tree.reset_coords(drop=True).compute(scheduler="sync")
-            for dim, tree in (statement.hierarchy or {}).items()
-        }
         arrays: dict[str, Any] = dict.fromkeys([*layout.arguments, "covariance", "data"])
-        self.plain = replace(
-            statement, **arrays, margins={}, aggregate=layout.aggregate, hierarchy=trees or None
-        )
+        self.plain = replace(statement, **arrays, margins={}, aggregate=layout.aggregate)
         self.plain = replace(self.plain, missing="mask" if statement.masks else "impute")
 
     def labelled(self, key: Key, values: Any, at: Mapping[Hashable, Array]) -> xr.DataArray:

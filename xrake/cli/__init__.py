@@ -1,0 +1,1 @@
+"""The command line, on top of the public interface. Its Python names are private."""

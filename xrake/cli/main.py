@@ -1,0 +1,245 @@
+"""The commands and their flags."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import json
+import signal
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import click
+from click import Choice, option
+
+import xrake
+from xrake.cli import outputs
+from xrake.cli.inputs import Inputs
+from xrake.cli.wording import as_flags
+
+FAILED, BAD_INPUT, INFEASIBLE, NOT_CONVERGED = 1, 2, 3, 4
+_OUTCOMES = {
+    FAILED: "failed",
+    BAD_INPUT: "bad_input",
+    INFEASIBLE: "infeasible",
+    NOT_CONVERGED: "not_converged",
+}
+_SOLVE = ("method", "uncertainty", "samples", "rng", "tol", "max_iter", "errors", "progress")
+
+_EXAMPLES = """\b
+Examples:
+  xrake rake deaths.csv raked.nc --dims cause,race,county --hard county=0 --draws draw
+  xrake rake grid.nc raked.nc --var flux --measure area --by country=mask.nc --margin totals.csv
+  xrake rake daily.nc raked.nc --var pr --margin monthly.csv --period time=month --how mean
+  xrake check table.csv --dims row,column --margin rows.csv --margin columns.csv
+
+\b
+An ARRAY is a number, a variable of IN, or FILE[:VAR].
+Exit codes: 0 done, 1 a file could not be written, 2 bad input, 3 infeasible, 4 not converged.
+"""
+
+_PROBLEM = [
+    click.argument("source", metavar="IN", type=click.Path(exists=True, dir_okay=False)),
+    option("--var", help="The variable or column to rake, if IN has several."),
+    option("--dims", multiple=True, metavar="A,B,...", help="The label columns of a table."),
+    option(
+        "--aggregate",
+        multiple=True,
+        metavar="DIM=LABEL",
+        help="A label that holds totals, or none. Repeats. [default: 0]",
+    ),
+    option("--hierarchy", multiple=True, metavar="DIM=ARRAY", help="Each label's parent. Repeats."),
+    option(
+        "--hard",
+        multiple=True,
+        metavar="DIM=LABEL[,...]",
+        help="Aggregates to meet; or all, none, or an ARRAY. Repeats.",
+    ),
+    option(
+        "--margin",
+        multiple=True,
+        metavar="ARRAY[,KEY=VALUE...]",
+        help="Totals. Keys: name, how, weights, variance, lower, upper, coefficients. Repeats.",
+    ),
+    option(
+        "--by",
+        "--mask",
+        multiple=True,
+        metavar="DIM=ARRAY",
+        help="Each cell's label on a dim of a margin. Repeats.",
+    ),
+    option(
+        "--period",
+        multiple=True,
+        metavar="DIM=FREQ",
+        help="Margins hold periods of this dim: month, year, QS-DEC...",
+    ),
+    option("--how", type=Choice(["sum", "mean"]), default="sum", help="What the margins hold."),
+    option("--measure", metavar="ARRAY", help="Each cell's area, days or population."),
+    option("--weights", metavar="ARRAY", help="A larger weight moves less."),
+    option("--loss", default="entropic", help="entropic, chi2, logistic, quadratic, gras or power:ALPHA."),
+    option("--lower", metavar="ARRAY", help="Lower bounds."),
+    option("--upper", metavar="ARRAY", help="Upper bounds."),
+    option(
+        "--missing", type=Choice(["impute", "mask"]), help="Whether empty cells are unknowns or do not exist."
+    ),
+    option("--variance", metavar="ARRAY", help="The variance of independent inputs."),
+    option("--covariance", metavar="ARRAY", help="Their covariance, over the dims and their _2 twins."),
+    option("--draws", metavar="DIM", help="The dim that holds samples."),
+    option(
+        "--consistency-tol", type=float, help="The share by which hard totals may give way. [default: 1e-6]"
+    ),
+    option(
+        "--unreachable",
+        type=Choice(["raise", "skip", "spread"]),
+        help="For a total over only zeros or no cells.",
+    ),
+    option("--chunks", multiple=True, metavar="DIM=N[,...]", help="Work chunk by chunk with dask; or auto."),
+    option("--encoding", help="Of the tables, if it is not found."),
+    option(
+        "--delimiter",
+        callback=lambda _, __, word: "\t" if word in ("tab", "\\t") else word,
+        help="Of the tables.",
+    ),
+    option("--decimal", type=Choice([".", ","]), help="The decimal mark of the tables."),
+    option("--dayfirst/--monthfirst", default=None, help="The order in dates such as 01/02/2020."),
+    option("--na-values", multiple=True, metavar="WORD", help="Another word for no value. Repeats."),
+    option("--text", multiple=True, metavar="A,B,...", help="Columns to keep as text."),
+    option("--json", "as_json", is_flag=True, help="Print the outcome as JSON."),
+]
+
+
+def _problem_flags(command: Callable[..., None]) -> Callable[..., None]:
+    for decorate in reversed(_PROBLEM):
+        command = decorate(command)
+    return command
+
+
+@click.group(
+    epilog=_EXAMPLES, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110}
+)
+@click.version_option(xrake.__version__, prog_name="xrake", message="%(prog)s %(version)s")
+def main() -> None:
+    """Move estimates as little as possible so that they add up to trusted totals."""
+
+
+@main.command(epilog=_EXAMPLES)
+@_problem_flags
+@click.argument("out", type=click.Path(dir_okay=False, readable=False))
+@option("--method", type=Choice(["auto", "newton", "ipf", "stagewise"]), help="How to solve.")
+@option("--uncertainty", type=Choice(["delta", "monte_carlo"]), help="Differentiate, or rake every draw.")
+@option("--samples", type=int, help="Normal samples for Monte Carlo. [default: 1000]")
+@option("--rng", "--seed", type=click.IntRange(0), help="The seed of the samples and of random rounding.")
+@option(
+    "--return-covariance",
+    is_flag=False,
+    flag_value="true",
+    metavar="[auto|true|false|A,B]",
+    help="Or the dims of its blocks.",
+)
+@option(
+    "--integers",
+    is_flag=False,
+    flag_value="true",
+    type=Choice(["true", "nearest", "random"]),
+    help="Add whole numbers.",
+)
+@option("--tol", type=float, help="The largest relative gap to a total. [default: 1e-10]")
+@option("--max-iter", type=int, help="The most steps.")
+@option(
+    "--errors",
+    type=Choice(["raise", "flag"]),
+    help="flag gives a failed problem of a batch NaN and a status.",
+)
+@option("--progress/--no-progress", default=None, help="Show a bar. [default: on a terminal]")
+@option(
+    "--plot", type=click.Path(dir_okay=False, readable=False), help="Also draw the adjustment to this file."
+)
+def rake(source: str, out: str, as_json: bool, plot: str | None, **flags: Any) -> None:
+    """Rake IN and write OUT; each is netCDF or CSV."""
+    with _reported(as_json) as (stack, outcome):
+        outputs.check_targets(out, plot)
+        inputs = Inputs(source, flags, stack)
+        result = inputs.problem().solve(**_solve_options(flags, outputs.is_table(out)))
+        if outputs.is_table(out):
+            result = result.compute()
+        is_lazy = result["raked"].chunks is not None
+        # Before the write, which may replace the file that the values come from.
+        result = result if is_lazy else result.load()
+        left_out = outputs.write(result, inputs.dataset, out, flags["progress"])
+        if is_lazy:
+            result = stack.enter_context(xrake.load(out, chunks=dict(result["raked"].chunksizes)))
+        summary = result.rake.summary()
+        if plot is not None:
+            outputs.draw(result, plot)
+        notes = [outputs.note_on(left_out)] * bool(left_out)
+        outcome |= {"status": "ok", "output": out, "left_out": left_out, **summary.to_dict()}
+        outcome["text"] = "\n".join([repr(summary), *notes, f"Wrote {out}"])
+
+
+def _solve_options(flags: dict[str, Any], is_table: bool) -> Any:
+    options = {key: flags[key] for key in _SOLVE if flags[key] is not None}
+    word = flags["return_covariance"] or "auto"
+    wanted = {"auto": False if is_table else "auto", "true": True, "false": False}.get(
+        word.lower(), word.split(",")
+    )
+    if is_table and wanted:
+        raise xrake.InputError("A table cannot hold a covariance. Write netCDF, or drop --return-covariance.")
+    integers = flags["integers"] if flags["integers"] == "random" else flags["integers"] is not None
+    return options | {"return_covariance": wanted, "integers": integers}
+
+
+@main.command(epilog=_EXAMPLES)
+@_problem_flags
+def check(source: str, as_json: bool, **flags: Any) -> None:
+    """Say whether the totals of IN can be met, and write nothing."""
+    with _reported(as_json) as (stack, outcome):
+        report = Inputs(source, flags, stack).problem().check()
+        outcome |= {"status": "ok" if report.feasible else "infeasible", "text": as_flags(repr(report))}
+        outcome |= {key: value for key, value in dataclasses.asdict(report).items() if key[0] != "_"}
+    sys.exit(0 if report.feasible else INFEASIBLE)
+
+
+@contextlib.contextmanager
+def _reported(as_json: bool) -> Iterator[tuple[contextlib.ExitStack, dict[str, Any]]]:
+    """Print a command's outcome, its warnings, and any mistake without a traceback."""
+    outcome: dict[str, Any] = {"status": None, "warnings": []}
+
+    def show(message: Warning | str, *_: Any) -> None:
+        outcome["warnings"].append(as_flags(str(message)))
+        click.echo(f"Warning: {outcome['warnings'][-1]}", err=True)
+
+    code, message = 0, ""
+    with contextlib.ExitStack() as stack, warnings.catch_warnings():
+        # A batch system ends a job with SIGTERM; as an exit, it cleans up.
+        with contextlib.suppress(ValueError):
+            stack.callback(
+                signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
+            )
+        warnings.simplefilter("default", xrake.RakeWarning)
+        warnings.showwarning = show  # type: ignore[assignment]
+        try:
+            yield stack, outcome
+        except xrake.RakeError as error:
+            codes = {xrake.InfeasibleError: INFEASIBLE, xrake.ConvergenceError: NOT_CONVERGED}
+            code, message = codes.get(type(error), BAD_INPUT), as_flags(str(error))
+        except ImportError as error:
+            code, message = (
+                FAILED,
+                f"{error}. --chunks needs dask, and --plot needs matplotlib: install it with pip.",
+            )
+        except (OSError, MemoryError) as error:
+            code, message = FAILED, str(error) or "Out of memory. Try --chunks, or --return-covariance false."
+    if code:
+        outcome |= {"status": _OUTCOMES[code], "error": message}
+        click.echo(f"Error: {message}", err=True)
+    words = outcome.pop("text", "")
+    if as_json or words:
+        encoding = sys.stdout.encoding or "utf-8"
+        click.echo(
+            (json.dumps(outcome, indent=2) if as_json else words).encode(encoding, "replace").decode(encoding)
+        )
+    if code:
+        sys.exit(code)

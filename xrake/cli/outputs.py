@@ -1,0 +1,96 @@
+"""Write a command's result and its picture."""
+
+from __future__ import annotations
+
+import contextlib
+import sys
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+import xrake
+from xrake import InputError
+from xrake.io.atomic import replacing, writable
+from xrake.io.files import TABLE_SUFFIXES
+from xrake.io.writer import table_variables
+from xrake.labels import text
+
+_NOT_COLUMNS = ("iterations", "residual", "uncovered", "multiplier", "role")
+
+
+def is_table(path: str) -> bool:
+    return Path(path).suffix.lower() in TABLE_SUFFIXES
+
+
+def check_targets(out: str, plot: str | None) -> None:
+    """Fail before the work, not after it."""
+    if Path(out).suffix.lower() in (".xls", ".xlsx", ".gz", ".zip", ".json", ".parquet", ".zarr", ".png"):
+        raise InputError(f"{out}: xrake writes netCDF (.nc) and tables (.csv, .tsv).")
+    target = writable(out)
+    if plot is not None:
+        from matplotlib.backend_bases import FigureCanvasBase
+
+        if (
+            Path(plot).suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes()
+            or writable(plot) == target
+        ):
+            raise InputError(f"--plot needs a file of its own that ends in .png, .pdf or .svg, not {plot!r}.")
+
+
+def write(result: xr.Dataset, source: xr.Dataset, out: str, progress: bool | None) -> list[str]:
+    """Save the result; return the variables that the format cannot hold."""
+    left_out = table_variables(result)[1] if is_table(out) else []
+    if is_table(out):
+        result = result.drop_vars([*left_out, *_NOT_COLUMNS], errors="ignore")
+    else:
+        result = _with_provenance(result, source)
+    with _bar(result, progress):
+        xrake.save(result, out)
+    return list(map(str, left_out))
+
+
+def _with_provenance(result: xr.Dataset, source: xr.Dataset) -> xr.Dataset:
+    """Carry over the input's cell bounds, and the global attributes that say where it came from."""
+    result = result.copy()
+    for name in list(result.coords):
+        bounds = source[name].attrs.get("bounds") if name in source.variables else None
+        if bounds in source.variables and bounds not in result and source[name].shape == result[name].shape:
+            result[bounds] = source[bounds].variable
+            result[name].attrs["bounds"] = bounds
+    kept = {
+        key: source.attrs[key]
+        for key in ("institution", "source", "references", "license")
+        if key in source.attrs
+    }
+    history = f"{source.attrs.get('history', '')}\n{result.attrs['history']}".strip()
+    return result.assign_attrs(kept, history=history)
+
+
+def _bar(result: xr.Dataset, progress: bool | None) -> Any:
+    if result["raked"].chunks is None or not (sys.stderr.isatty() if progress is None else progress):
+        return contextlib.nullcontext()
+    from tqdm.dask import TqdmCallback
+
+    return TqdmCallback(desc="Raking")
+
+
+def draw(result: xr.Dataset, path: str) -> None:
+    """A map of the adjustment where it fits one picture, and otherwise raked against observed."""
+    import matplotlib
+
+    matplotlib.use("agg")
+    from matplotlib import pyplot
+
+    try:
+        result.rake.plot.adjustment()
+    except InputError:
+        pyplot.close("all")
+        result.rake.plot.scatter(rasterized=True)
+    with replacing(path) as part:
+        pyplot.savefig(part, format=Path(path).suffix[1:].lower(), bbox_inches="tight", dpi=120)
+    pyplot.close("all")
+
+
+def note_on(left_out: list[str]) -> str:
+    return f"A table cannot hold {text.labels(left_out)}; write netCDF to keep them."

@@ -1,0 +1,110 @@
+"""Read a CSV file as a Dataset."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+
+import pandas as pd
+import xarray as xr
+
+from xrake.errors import InputError
+from xrake.io.frame import to_dataset
+from xrake.io.numbers import read_numbers
+from xrake.io.source import Fields, fold, read_fields
+from xrake.io.words import read_words, unescape
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    dims: Sequence[str] | str,
+    *,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+    na_values: Sequence[str] | str = (),
+    text: Sequence[str] | str = (),
+    sparse: bool | None = None,
+) -> xr.Dataset:
+    """Read a long table, with one row for each entry, however a spreadsheet saved it.
+
+    The encoding, the delimiter, the header's line, the decimal mark and the order of dates are found from
+    the file. Where it does not settle one, the error gives the line, the column and the argument to pass.
+
+    Parameters
+    ----------
+    path : str or Path
+        The file, which may be gzipped.
+    dims : list of str
+        The columns that hold labels, in any case. Each other column becomes a variable.
+    encoding, delimiter : str, optional
+        Such as ``"cp1250"`` and ``";"``.
+    decimal : {".", ","}, optional
+        The decimal mark. The other one, spaces and apostrophes separate thousands.
+    dayfirst : bool, optional
+        Whether 01/02/2020 is in February.
+    na_values : list of str
+        More words that mean no value in a column of numbers.
+    text : list of str
+        Columns to keep as text, even if they look like numbers or dates.
+    sparse : bool, optional
+        As in `from_frame`.
+
+    Returns
+    -------
+    Dataset
+        Labels are sorted. Absent rows are NaN.
+    """
+    dims = _listed(dims)
+    fields = read_fields(path, dims, encoding, delimiter)
+    return convert(
+        fields, dims, decimal=decimal, dayfirst=dayfirst, na_values=na_values, text=text, sparse=sparse
+    )
+
+
+def convert(
+    fields: Fields,
+    dims: list[str],
+    *,
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+    na_values: Sequence[str] | str = (),
+    text: Sequence[str] | str = (),
+    sparse: bool | None = None,
+) -> xr.Dataset:
+    """Give each column its type, and spread the rows over the dims."""
+    if decimal not in (None, ".", ","):
+        raise InputError(f"decimal= is '.' or ',', not {decimal!r}.")
+    header = list(fields.table.columns)
+    spelled, as_text = (
+        {_column(fields, dim): dim for dim in dims},
+        {_column(fields, name) for name in _listed(text)},
+    )
+    others = [name for name in header if name not in spelled and name not in as_text]
+    numbers, decimal = read_numbers(fields, others, decimal, _listed(na_values))
+    # A header in another case than `dims` says nothing by its case.
+    is_recased = any(name != dim for name, dim in spelled.items()) and len({*map(fold, header)}) == len(
+        header
+    )
+    columns = {}
+    for name in header:
+        label = spelled.get(name, unescape(name.lower() if is_recased else name))
+        columns[label] = (
+            numbers[name] if name in numbers else read_words(fields, name, name in as_text, decimal, dayfirst)
+        )
+    return to_dataset(pd.DataFrame(columns), dims, sparse, fields.lines)
+
+
+def _listed(names: Sequence[str] | str) -> list[str]:
+    return [names] if isinstance(names, str) else list(names)
+
+
+def _column(fields: Fields, wanted: str) -> str:
+    header = list(fields.table.columns)
+    found = [wanted] if wanted in header else [name for name in header if fold(name) == fold(wanted)]
+    if len(found) != 1:
+        raise InputError(
+            f"{fields.path} has {len(found) or 'no'} columns named {wanted!r}. Its columns are {header}."
+        )
+    return found[0]
