@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import sys
 from collections.abc import Hashable, Iterable, Iterator
 from typing import Any
@@ -9,9 +10,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xrake.core.batch import Progress, run
+from xrake.core.batch import run
 from xrake.core.montecarlo import monte_carlo
 from xrake.core.system import Kind, Settings, Solution
+from xrake.core.threads import Progress, serial_blas
 from xrake.errors import warn
 from xrake.labels import messages, outputs
 from xrake.labels.assemble import Model, assemble
@@ -50,7 +52,8 @@ def solve(model: Model, schema: Schema) -> dict[str, xr.Variable]:
     if not set(schema.twinned or ()) <= set(model.entries.grid.core):
         model = build(layout, schema.twinned or ())
     check_strays(layout)
-    with np.errstate(all="ignore"):
+    is_small = model.system.operator.cells * model.system.batch < 2000
+    with np.errstate(all="ignore"), contextlib.nullcontext() if is_small else serial_blas:
         noise = read_noise(model) if layout.statement.is_uncertain else None
         blocks = None if schema.twinned is None else outputs.covariance_blocks(model.entries, schema.twinned)
         settings, bar = settings_for(layout, request), progress_bar(request.progress)

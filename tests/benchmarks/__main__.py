@@ -2,15 +2,17 @@
 
 import argparse
 
-from tests.benchmarks import geo, mortality
+from tests.benchmarks import bounded, dense, geo, mortality
 from tests.benchmarks.measure import SCRATCH, Row
 
-SUITES = {suite.__name__: suite for module in (mortality, geo) for suite in module.SUITES}
+SUITES = {suite.__name__: suite for module in (mortality, dense, bounded, geo) for suite in module.SUITES}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"any of {', '.join(SUITES)}")
-    names = parser.parse_args().suites or list(SUITES)
+    parser.add_argument("--plot", metavar="FILE", help="also draw the scaling plot")
+    arguments = parser.parse_args()
+    names = arguments.suites or list(SUITES)
     if unknown := set(names) - set(SUITES):
         parser.error(f"no such suite: {', '.join(unknown)}")
     SCRATCH.mkdir(parents=True, exist_ok=True)
@@ -18,3 +20,5 @@ if __name__ == "__main__":
     for name in names:
         for row in SUITES[name]():
             print(row, flush=True)
+    if arguments.plot:
+        mortality.draw_scaling(arguments.plot)

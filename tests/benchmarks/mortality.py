@@ -64,7 +64,42 @@ def national():
     found = plain("`counties(3143)`", data, 1)
     found.against += f"; {seconds / found.seconds:,.0f} times faster"
     yield found
+    turned = data.rename(cause="u", race="v", county="w").transpose("w", "u", "v")[::-1, ::-1, ::-1].copy()
+
+    def verify(result):
+        check(data, result.raked.transpose("u", "v", "w")[::-1, ::-1, ::-1])
+
+    yield row("the same, renamed, transposed and reversed", lambda: turned.rake(hard={"w": 0}), verify, 1.3)
     yield plain("`counties(31430)`", workloads.counties(31430), 12)
+    yield plain("`counties(3143, causes=20)`", workloads.counties(3143, causes=20), 12)
+
+
+def small():
+    yield plain("`counties(3)`", workloads.counties(3), 1 / 8)
+    values = np.array([workloads.counties(3, seed=seed).values for seed in range(10_000)])
+    batch = workloads.counties(3).expand_dims(run=10_000).copy(data=values)
+
+    def verify(result):
+        for values, raked in zip(batch.values, result.raked.values, strict=True):
+            check(values, raked)
+
+    yield row("10,000 of them as one batch", lambda: batch.rake(hard=HARD), verify, 12)
+
+
+def draw_scaling(path):
+    """Time and peak memory against the number of counties."""
+    from matplotlib import pyplot
+
+    counts = [3, 10, 30, 100, 300, 1000, 3143, 10_000, 31_430, 100_000]
+    calls = [functools.partial(workloads.counties(count).rake, hard=HARD) for count in counts]
+    figure, axes = pyplot.subplots(1, 2, figsize=(8, 3), layout="constrained")
+    axes[0].loglog(counts, [timed(call, 0.5)[0] for call in calls], "o-", label="xrake, whole call")
+    axes[0].loglog(3143, peer()[0], "s", label="raking 0.2.0, solve step")
+    axes[1].loglog(counts, [peak(call) for call in calls], "o-")
+    for side, label in zip(axes, ("seconds", "peak memory [MB]"), strict=True):
+        side.set(xlabel="counties", ylabel=label)
+    axes[0].legend(loc="upper left", fontsize="small")
+    figure.savefig(path, dpi=90)
 
 
 def uncertain():
@@ -88,10 +123,10 @@ def uncertain():
 
     blocks = {"variance": variance, "return_covariance": ["cause", "race"]}
     carlo = {"draws": "draw", "uncertainty": "monte_carlo", "progress": False}
-    yield row("the same, `variance`", lambda: data.rake(hard=HARD, variance=variance), exact, 3)
+    yield row("`counties(3143)`, `variance`", lambda: data.rake(hard=HARD, variance=variance), exact, 3)
     yield row("the same, covariance blocks by county", lambda: data.rake(hard=HARD, **blocks), exact)
     yield row("the same, 100 draws, delta", lambda: draws.rake(hard=HARD, draws="draw"), linearised, 10)
     yield row("the same, 100 draws, Monte Carlo", lambda: draws.rake(hard=HARD, **carlo), sampled, 100)
 
 
-SUITES = [national, uncertain]
+SUITES = [national, uncertain, small]

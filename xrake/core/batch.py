@@ -2,24 +2,19 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from xrake.core.arrays import Array, slices
-from xrake.core.methods import solve_chunk
+from xrake.core.methods import shortcut, solve_chunk
 from xrake.core.propagate import Noise, propagate
 from xrake.core.system import Finding, Settings, Solution, System
+from xrake.core.threads import Progress, each
 
 CHUNK = 150_000
 """Entries solved at once."""
-_MOST_THREADS = 8
-
-Progress = Callable[[Iterator[Any], int], Iterator[Any]]
 
 
 @dataclass
@@ -30,31 +25,6 @@ class Outcome:
     variance: Array | None = None
     covariance: Array | None = None
     draws: Array | None = None
-
-
-def threads() -> int:
-    available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min(available, _MOST_THREADS)
-
-
-def each(work: Callable[[Any], Any], items: Sequence[Any], progress: Progress | None = None) -> list[Any]:
-    """Apply `work` to the items, in order. The first goes alone, so that the others reuse its structure."""
-
-    def quiet(item: Any) -> Any:
-        # Trial steps overflow by design; every result is judged by its residual.
-        with np.errstate(all="ignore"):
-            return work(item)
-
-    def results() -> Iterator[Any]:
-        yield quiet(items[0])
-        if len(items) > 1:
-            pool = ThreadPoolExecutor(threads())
-            try:
-                yield from pool.map(quiet, items[1:])
-            finally:
-                pool.shutdown(cancel_futures=True)
-
-    return list(progress(results(), len(items)) if progress else results())
 
 
 def run(
@@ -74,6 +44,10 @@ def run(
         findings = [replace(found, columns=found.columns + columns.start) for found in solution.findings]
         return Outcome(replace(solution, findings=findings, derivative=lambda: None), *spread)
 
+    # A shortcut streams through memory, so it gains nothing from chunks, and would lose a copy to joining them.
+    is_plain = noise is None and system.batch > 1 and settings.method == "auto"
+    if is_plain and (whole := shortcut(system, settings)):
+        return Outcome(whole)
     operator = system.operator
     chunks = each(work, slices(system.batch, operator.cells + operator.totals, CHUNK), progress)
     if len(chunks) == 1:

@@ -9,7 +9,44 @@ import numpy as np
 from xrake.core import cholesky
 from xrake.core.arrays import Array, times
 from xrake.core.operator import incidence
-from xrake.core.structure import Rows, Stage
+from xrake.core.rows import Rows
+from xrake.core.structure import Stage
+
+
+def work_of(count: int, size: int, edge: int) -> float:
+    """The cost of a factor. Inside the blocks it is by vector operations, which are slower than matrix products."""
+    return count * size * (10 * size * (size / 3 + edge) + edge**2) + 2 * edge**3
+
+
+class Arrow:
+    """The factor of blocks, given as panels with their coupling to the border, and of the border's square."""
+
+    def __init__(self, panel: Array, square: Array, leading: int) -> None:
+        self.size, (edge, _, batch) = len(panel), square.shape
+        self.blocks = cholesky.factor(panel, leading) if self.size else None
+        if self.blocks and edge:
+            coupling = self.blocks.coupling.reshape(self.size, edge, -1, batch).transpose(3, 1, 0, 2)
+            self.coupling = np.ascontiguousarray(coupling).reshape(batch, edge, -1)
+            rank = np.arange(edge)
+            least = cholesky.RIDGE * square[rank, rank]
+            square -= (self.coupling @ self.coupling.transpose(0, 2, 1)).transpose(1, 2, 0)
+            square[rank, rank] = np.maximum(square[rank, rank], least)
+        self.border = cholesky.factor(square) if edge else None
+
+    def solve(self, inner: Array, top: Array) -> tuple[Array, Array]:
+        """Solve for the blocks' rows, by (row, block), and the border's. Both are overwritten."""
+        blocks, border, shape = self.blocks, self.border, inner.shape
+        if blocks:
+            inner = blocks.forward(inner.reshape(self.size, -1, shape[2])).reshape(shape)
+            if border:
+                top -= (self.coupling @ inner.transpose(1, 0, 2)).transpose(1, 0, 2)
+        if border:
+            top = border.backward(border.forward(top))
+        if blocks:
+            if border:
+                inner -= (self.coupling.transpose(0, 2, 1) @ top.transpose(1, 0, 2)).transpose(1, 0, 2)
+            inner = blocks.backward(inner.reshape(self.size, -1, shape[2])).reshape(shape)
+        return inner, top
 
 
 class Blocks:
@@ -68,40 +105,19 @@ class Blocks:
         return incidence(targets, length, None if values is None else values[:, first] * values[:, second])
 
     def factor(self, curvature: Array, diagonal: Array) -> Callable[[Array], Array]:
-        """Factor the blocks as a batch, then the Schur complement on the border."""
         batch, edge = diagonal.shape[1], len(self.border)
         entries = times(self.assembly, curvature)
         entries[self.diagonal] = diagonal
         entries[self.padding] = 1
         panel = entries[: self.square].reshape(self.size, self.width, self.count * batch)
         square = entries[self.square :].reshape(edge, edge, batch)
-        blocks = cholesky.factor(panel, self.leading) if self.size else None
-        if blocks and edge:
-            coupling: Array = blocks.coupling.reshape(self.size, edge, self.count, batch).transpose(
-                3, 1, 0, 2
-            )
-            coupling = np.ascontiguousarray(coupling).reshape(batch, edge, -1)
-            square -= (coupling @ coupling.transpose(0, 2, 1)).transpose(1, 2, 0)
-            rank = np.arange(edge)
-            square[rank, rank] = np.maximum(square[rank, rank], cholesky.RIDGE * diagonal[self.border])
-        border = cholesky.factor(square) if edge else None
+        arrow = Arrow(panel, square, self.leading)
 
         def solve(rhs: Array) -> Array:
-            out = np.empty(rhs.shape)
-            sides, top = rhs.shape[2], rhs[self.border]
-            if blocks:
-                inner = np.zeros((self.size * self.count, batch, sides))
-                inner[self.place] = rhs.take(self.local, axis=0)
-                inner = blocks.forward(inner.reshape(self.size, -1, sides)).reshape(-1, batch, sides)
-                if border:
-                    top -= (coupling @ inner.transpose(1, 0, 2)).transpose(1, 0, 2)
-            if border:
-                out[self.border] = top = border.backward(border.forward(top))
-            if blocks:
-                if border:
-                    inner -= (coupling.transpose(0, 2, 1) @ top.transpose(1, 0, 2)).transpose(1, 0, 2)
-                inner = blocks.backward(inner.reshape(self.size, -1, sides)).reshape(-1, batch, sides)
-                out[self.local] = inner.take(self.place, axis=0)
+            inner, out = np.zeros((self.size * self.count, *rhs.shape[1:])), np.empty(rhs.shape)
+            inner[self.place] = rhs.take(self.local, axis=0)
+            inner, out[self.border] = arrow.solve(inner, rhs[self.border])
+            out[self.local] = inner.take(self.place, axis=0)
             return out
 
         return solve

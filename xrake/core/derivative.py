@@ -21,8 +21,8 @@ from xrake.core.linear import factorize
 from xrake.core.nullspace import Redundancy
 from xrake.core.operator import Operator
 from xrake.core.presolve import chi2_sizes
+from xrake.core.rows import Rows
 from xrake.core.springs import SOFTNESS, yardstick
-from xrake.core.structure import Rows
 from xrake.core.variables import Variables
 from xrake.errors import ConvergenceError
 
@@ -110,7 +110,7 @@ class _Refined:
         softness, rows = derivative.softness, derivative.rows
         self.softness = np.where(softness < np.inf, softness, 0.0)[:, :, None]
         self.in_play = (softness < np.inf)[:, :, None]
-        diagonal = times(rows.squared, derivative.curvature) + softness
+        diagonal = rows.sum_sizes(derivative.curvature, 2) + softness
         gain = yardstick(rows, diagonal)[0] * SOFTNESS if self.has_unknown else 0.0
         trial, best = _trial(derivative), None
         for _ in range(5):
@@ -170,7 +170,7 @@ class _Refined:
 
 def mismatch(rows: Rows, unknown: Array, in_play: Array | bool, change: Array, scale: Array) -> float:
     """The largest share of a change in the observed cells and the rows; a missing cell may be undetermined."""
-    sums = ratio(np.abs(rows.sum(change)), times(rows.absolute, scale)) * in_play
+    sums = ratio(np.abs(rows.sum(change)), rows.sum_sizes(scale)) * in_play
     return max(np.nan_to_num(part).max(initial=0) for part in (sums, ratio(np.abs(change), scale) * ~unknown))
 
 
@@ -218,7 +218,7 @@ def _without_slope(derivative: Derivative, values: Array) -> Array:
     vanished = np.abs(values) < 1e-8 * rows.least(np.where(hard, derivative.sizes, np.inf), power=1)
     free = ((derivative.curvature > 0) & ~vanished) | derivative.unknown
     null = Redundancy(rows, hard, free, derivative.sizes).null_vector
-    return np.abs(rows.spread(null)) > 1e-6 * times(rows.absolute.T, np.abs(null)) + 1e-12
+    return np.abs(rows.spread(null)) > 1e-6 * rows.spread_sizes(np.abs(null)) + 1e-12
 
 
 def _drift(variables: Variables, values: Array, slope: Array) -> Array:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from xrake.core.arrays import Array, ratio, times
+from xrake.core.arrays import Array, ratio
 from xrake.core.presolve import Reduced
 
 _SECONDS = 120
@@ -33,7 +33,7 @@ def diagnose(reduced: Reduced, failed: Array) -> Conflict | None:
     rows, cells, totals = reduced.rows, reduced.cells, reduced.totals
     binding = reduced.active & failed[rows.parts.totals] & ((totals.low > -np.inf) | (totals.high < np.inf))
     asked = np.clip(totals.data.y, totals.low, totals.high)
-    sizes = np.where(asked != 0, np.abs(asked), times(rows.absolute, np.abs(cells.data.y)))
+    sizes = np.where(asked != 0, np.abs(asked), rows.sum_sizes(np.abs(cells.data.y)))
     sizes = np.where(sizes > 0, sizes, 1.0)
     # Each cell is measured in its smallest total, so that no coefficient is above 1.
     units = rows.least(np.where(binding, sizes, np.inf), power=1)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xrake.core.arrays import TINY, Array, ratio, times
+from xrake.core.arrays import TINY, Array, ratio
 from xrake.core.presolve import Reduced
 from xrake.core.variables import Variables
 
@@ -49,7 +49,7 @@ class Dual:
     def evaluate(self, cell_positions: Array, total_positions: Array) -> Fit:
         cells, totals = self.cells.value(cell_positions), self.totals.value(total_positions)
         sums = self.rows.sum(cells)
-        sizes = sums if self._unsigned else times(self.rows.absolute, np.abs(cells))
+        sizes = sums if self._unsigned else self.rows.sum_sizes(np.abs(cells))
         gap = sums - totals
         if self._inactive is not None:
             np.copyto(gap, 0.0, where=self._inactive)
@@ -64,18 +64,16 @@ class Dual:
 
     @cached_property
     def _observed_sizes(self) -> Array:
-        sizes = times(self.rows.absolute, np.abs(self.reduced.cells.data.y))
+        sizes = self.rows.sum_sizes(np.abs(self.reduced.cells.data.y))
         if self.cells.loose is None:
             return sizes
-        return np.where(sizes > 0, sizes, times(self.rows.absolute, self.cells.loose * self.surroundings))
+        return np.where(sizes > 0, sizes, self.rows.sum_sizes(self.cells.loose * self.surroundings))
 
     @cached_property
     def surroundings(self) -> Array:
         """For each cell, the least nonzero size among its totals, which gives a missing cell its scale."""
         reduced = self.reduced
-        sizes = np.maximum(
-            times(self.rows.absolute, np.abs(reduced.cells.data.y)), np.abs(reduced.totals.data.y)
-        )
+        sizes = np.maximum(self.rows.sum_sizes(np.abs(reduced.cells.data.y)), np.abs(reduced.totals.data.y))
         least = self.rows.least(np.where(sizes > 0, sizes, np.inf), power=1)
         return np.where(least < np.inf, least, self.parts.reduce(np.maximum, sizes)[self.parts.cells])
 
@@ -105,13 +103,13 @@ class Dual:
             np.where(side.terms.loose, 0.0, side.curvature(values, clip=False))
             for side, values in ((self.cells, self.fit.cells), (self.totals, self.fit.totals))
         )
-        return times(self.rows.squared, cells) + totals
+        return self.rows.sum_sizes(cells, 2) + totals
 
     def units(self) -> Array:
         """The size of a multiplier that changes its total by about itself."""
         cells, totals, diagonal = self.fit.cells, self.fit.totals, self.diagonal()
         moving = cells if self.cells.held is None else np.where(self.cells.held, 0.0, cells)
-        sizes = times(self.rows.absolute, np.abs(moving)) + np.abs(totals) * (self.totals.mobility > 0)
+        sizes = self.rows.sum_sizes(np.abs(moving)) + np.abs(totals) * (self.totals.mobility > 0)
         if self.reduced.system.loss.degree == 2:
             sizes += np.abs(totals)
         units = ratio(sizes, diagonal)

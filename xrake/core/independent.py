@@ -17,7 +17,8 @@ import scipy.sparse as sp
 
 from xrake.core.arrays import Array, slices, times
 from xrake.core.derivative import Derivative, mismatch
-from xrake.core.structure import Rows, Stage, stage
+from xrake.core.rows import Rows
+from xrake.core.structure import Stage, stage
 from xrake.errors import InputError
 
 _CHUNK = 500_000
@@ -65,7 +66,7 @@ def _compose(partial: list[Derivative], plan: list[Stage], cells: Array, totals:
         gap[step.new] = (rows.sum(moved) - totals)[step.new]
         moved = moved + after.respond(gap)
     whole = partial[-1].forward(cells, totals)
-    scale = rows.least(rows.absolute @ (cells + np.abs(whole))[:, :, 0] + totals[:, :, 0])[:, :, None]
+    scale = rows.least(rows.sum_sizes((cells + np.abs(whole))[:, :, 0]) + totals[:, :, 0])[:, :, None]
     in_play = (partial[-1].softness < np.inf)[:, :, None]
     return mismatch(rows, partial[-1].unknown[:, :, None], in_play, moved - whole, scale) <= 1e-7
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from xrake.core.arrays import Array, ratio, times
+from xrake.core.arrays import Array, ratio
 from xrake.core.dual import Dual
 from xrake.core.linear import factorize
 from xrake.core.variables import Variables
@@ -62,7 +62,7 @@ def central_path(dual: Dual, going: Array) -> tuple[Array, Array, Array, Array]:
     """Return multipliers, cells and totals near the solution, and the problems for which they are."""
     rows, parts, fit = dual.rows, dual.parts, dual.fit
     units = dual.units()
-    sizes = np.maximum(times(rows.absolute, np.abs(fit.cells)), np.abs(fit.totals))
+    sizes = np.maximum(rows.sum_sizes(np.abs(fit.cells)), np.abs(fit.totals))
     sizes = np.where(sizes > 0, sizes, 1.0)
     share, unit = (
         np.nan_to_num(rows.least(np.where(dual.active, table, np.inf), power), posinf=1.0)

@@ -8,12 +8,14 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from xrake.core.arrays import TINY, Array, times
-from xrake.core.blocks import Blocks
+from xrake.core.arrays import TINY, Array
+from xrake.core.blocks import Blocks, work_of
 from xrake.core.cholesky import RIDGE
 from xrake.core.krylov import conjugate_gradients
 from xrake.core.operator import incidence
-from xrake.core.structure import Rows, stage, stages
+from xrake.core.rows import Rows, TensorRows
+from xrake.core.structure import stage, stages
+from xrake.core.tiles import Tiles, tilings
 
 Solve = Callable[[Array], Array]
 
@@ -38,7 +40,7 @@ def factorize(rows: Rows, curvature: Array, extra: Array, rtol: float = 1e-13) -
     Right-hand sides have the axes (row, problem, side). A row whose D is inf, or whose diagonal is zero,
     is left out, and its unknown is zero. `rtol` applies where no factor is cheap.
     """
-    own = times(rows.squared, curvature)
+    own = rows.sum_sizes(curvature, 2)
     diagonal = (own + extra) * (1 + RIDGE)
     off = ~((diagonal > TINY) & (diagonal < np.inf))
     if any_off := off.any():
@@ -58,13 +60,32 @@ def choose(rows: Rows, batch: int) -> Method | None:
     dense = rows.count <= _DENSE_ROWS and rows.count**2 * batch <= 20_000 and rows.cells <= 10_000
     key = ("method", dense)
     if key not in rows.cache:
-        rows.cache[key] = Blocks(rows, None) if dense else _blocks(rows) or _sparse(rows)
+        if isinstance(rows, TensorRows) and (tiles := _tiles(rows, dense)):
+            rows.cache[key] = tiles
+        elif isinstance(rows, TensorRows) and len(rows.axes.grid) <= 2:
+            # With two axes the tiles are all the blocks that there are.
+            rows.cache[key] = None
+        else:
+            rows.cache[key] = Blocks(rows, None) if dense else _blocks(rows) or _sparse(rows)
     return rows.cache[key]
+
+
+def _tiles(rows: TensorRows, dense: bool) -> Tiles | None:
+    entries, options = rows.entries + rows.count, tilings(rows.axes)
+    if dense:
+        return next(tiles for tiles in options if not tiles.along)
+    room, work = max(_SMALL_FILL, _FILL_PER_ENTRY * entries), max(_SMALL_WORK, _WORK_PER_ENTRY * entries)
+    # A dense border is left to the search below, which may find nested blocks in it.
+    is_final = len(rows.axes.grid) <= 2
+    fits = (
+        t for t in options if t.fill <= room and t.work <= work and (is_final or t.work <= 2000 * entries)
+    )
+    return next(fits, None)
 
 
 def _blocks(rows: Rows) -> Method | None:
     """Move the coarsest families to the border until the rest falls into small blocks."""
-    entries, families = rows.matrix.nnz + rows.count, rows.by_fineness
+    entries, families = rows.entries + rows.count, rows.by_fineness
     room = max(_SMALL_FILL, _FILL_PER_ENTRY * entries)
     if rows.cells * rows.slots[0].shape[1] ** 2 / 2 > 4 * room:
         return None
@@ -78,8 +99,7 @@ def _blocks(rows: Rows) -> Method | None:
         if cut <= 1 or (border + coarsest) * 100 > rows.count or border + coarsest > 32:
             local = stage(rows, [], families[:cut]) if cut else None
             size, count = (local.width, local.count) if local else (0, 0)
-            # Work inside the blocks is by vector operations, which are slower than matrix products.
-            work = count * size * (10 * size * (size / 3 + border) + border**2) + 2 * border**3
+            work = work_of(count, size, border)
             if count * size * (size + border) <= room and work < least:
                 best, least = (local,), work
             if best and least <= 400 * entries:
@@ -90,10 +110,10 @@ def _blocks(rows: Rows) -> Method | None:
 
 def _sparse(rows: Rows) -> Method | None:
     """Bound the fill of eliminating the finest families first, which is small for trees."""
-    room = max(_SMALL_FILL, 4 * _FILL_PER_ENTRY * (rows.matrix.nnz + rows.count))
+    room = max(_SMALL_FILL, 4 * _FILL_PER_ENTRY * (rows.entries + rows.count))
     later, order = np.ones(rows.count, bool), []
     for step in stages(rows):
-        touched = (rows.absolute @ incidence(step.cell_groups[:, None], step.count).T).tocsr()[later]
+        touched = (rows.powers(1) @ incidence(step.cell_groups[:, None], step.count).T).tocsr()[later]
         pivots = np.bincount(step.groups[step.new], minlength=step.count)
         front = np.bincount(touched.indices, minlength=step.count).astype(float)
         room -= pivots @ (front * np.maximum(1, front / 100))

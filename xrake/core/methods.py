@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from xrake.core.arrays import Array
-from xrake.core.closed import closed_form
+from xrake.core.scaling import closed_form, scale, suits_scaling
 from xrake.core.solve import solve
 from xrake.core.stagewise import stagewise
 from xrake.core.system import Settings, Solution, System
@@ -18,13 +20,31 @@ def solve_chunk(system: System, settings: Settings, start: Array | None = None) 
         return stagewise(system, settings)
     if settings.method == "ipf":
         _require_proportional(system)
-    found = None if settings.method == "newton" else _shortcut(system, settings)
+    return shortcut(system, settings) or solve(system, settings, start)
+
+
+def shortcut(system: System, settings: Settings) -> Solution | None:
+    """Solve by scaling, where the structure allows it and it succeeds."""
+    cells, families = system.cells, _given_families(system)
+    is_closed = len(families) == 1 and settings.method in ("auto", "ipf")
+    if not (is_closed or (settings.method == "auto" and suits_scaling(system, families))):
+        return None
+    if not system.loss.proportional or _obstacle(system) or np.isinf(cells.weights).any():
+        return None
+    if min(cells.extremes[0], system.totals.extremes[0]) < 0:
+        return None
+    seed = np.where(system.absent, 0.0, cells.observed) if system.absent.any() else cells.observed
+    found = (
+        closed_form(system, settings, families[0], seed)
+        if is_closed
+        else scale(system, settings, families, seed)
+    )
     if found is None:
-        return solve(system, settings, start)
+        return None
     if system.absent.any():
         np.copyto(found.cells, np.nan, where=system.absent)
-    multipliers = found.multipliers
-    found.derivative = lambda: solve(system, settings.replace(method="newton"), multipliers).derivative()
+    general = partial(solve, system, settings.replace(method="newton"), found.multipliers)
+    found.derivative = lambda: general().derivative()
     return found
 
 
@@ -45,27 +65,14 @@ def _obstacle(system: System) -> str | None:
     finite = np.where(cells.weights < np.inf, cells.weights, np.nan)
     if (np.fmin.reduce(finite, axis=0) < np.fmax.reduce(finite, axis=0)).any():
         return "unequal weights"
+    if cells.extremes[2] and (np.isnan(cells.observed) & ~system.absent).any():
+        return "missing cells"
     return None
 
 
 def _require_proportional(system: System) -> None:
     obstacle = _obstacle(system) if system.loss.name == "entropic" else f"the {system.loss.name} loss"
-    if obstacle is None and (np.isnan(system.cells.observed) & ~system.absent).any():
-        obstacle = "missing cells"
     if obstacle:
         raise InputError(
             f"method='ipf' cannot serve a problem with {obstacle}. Use method='newton' or 'auto'."
         )
-
-
-def _shortcut(system: System, settings: Settings) -> Solution | None:
-    loss, weights = system.loss, system.cells.weights[:1]
-    if not loss.proportional or _obstacle(system) or np.isinf(system.cells.weights).any():
-        return None
-    seed = system.cells.observed
-    if system.absent.any():
-        seed = np.where(system.absent, 0.0, seed)
-    families = _given_families(system)
-    if len(families) != 1 or (system.totals.observed < 0).any() or (loss.signed and not seed.min() >= 0):
-        return None
-    return closed_form(system, settings, families[0], seed, weights)

@@ -9,10 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from xrake.core.arrays import Array, slices
-from xrake.core.batch import CHUNK, Outcome, Progress, each, run
+from xrake.core.batch import CHUNK, Outcome, run
 from xrake.core.methods import solve_chunk
 from xrake.core.propagate import gram
 from xrake.core.system import Finding, Kind, Settings, Solution, System
+from xrake.core.threads import Progress, each
 
 Sampler = Callable[[slice, slice], Array]
 """Gives some samples of some problems, by (entry, problem, sample)."""

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from xrake.core.arrays import Array, ratio, times
+from xrake.core.arrays import Array, ratio
 from xrake.core.linear import Solve, factorize
 from xrake.core.operator import incidence
-from xrake.core.structure import Rows
+from xrake.core.rows import Rows
 
 _SHIFT = 1e-10
 
@@ -125,7 +125,7 @@ class Redundancy:
 
 def undetermined(rows: Rows, given: Array, unknown: Array) -> Array:
     """Return a move of the `unknown` cells that changes no given total, and is nonzero where one can be."""
-    length = np.sqrt(times(rows.squared.T, given.astype(float)))
+    length = np.sqrt(rows.spread_sizes(given.astype(float), 2))
     scale = unknown * ratio(1.0, length, 1.0)
     move = scale * np.random.default_rng(0).uniform(1, 2, (rows.cells, 1))
     solve = factorize(rows, scale**2, np.where(given, 0.0, np.inf))

@@ -11,6 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from xrake.core.arrays import Array, times
+from xrake.core.runs import Runs
+from xrake.core.tensor import AxisSums, reduce
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,23 +36,41 @@ class Family:
         return incidence(self.codes.reshape(-1, 1), self.size)
 
     @cached_property
+    def is_tensor(self) -> bool:
+        """Whether each position of `codes` is a total of its own, so that the totals are sums along axes."""
+        codes = self.codes
+        if codes is None or codes.size != self.size:
+            return False
+        return self.is_plain or bool((np.sort(codes, axis=None) == np.arange(self.size)).all())
+
+    @cached_property
     def is_plain(self) -> bool:
-        """Whether each position of `codes` is its own total, in order."""
+        """Whether those totals are also in order."""
         codes = self.codes
         return codes is not None and codes.size == self.size and (codes.ravel() == np.arange(self.size)).all()
+
+    @cached_property
+    def runs(self) -> Runs | None:
+        """The stretches of cells with one total, if they are long, as on a map of countries."""
+        return None if self.codes is None or self.is_tensor else Runs.of(self.codes.ravel())
+
+    def _by_runs(self, cells: Array) -> bool:
+        is_whole = self.codes is not None and self.codes.size == len(cells)
+        return is_whole and cells.ndim == 2 and cells.flags.f_contiguous and self.runs is not None
 
     def sum(self, cells: Array, shape: tuple[int, ...]) -> Array:
         """Add up cells, which lie on a grid of this shape."""
         if self.codes is None:
             return times(self.coefficients, cells)
-        rest = cells.shape[1:]
-        summed = tuple(axis for axis, length in enumerate(shape) if self.codes.shape[axis] != length)
-        grid = cells.reshape(shape + rest)
-        return self.group((grid.sum(summed, dtype=float) if summed else grid).reshape(self.codes.size, *rest))
+        if self._by_runs(cells) and self.runs is not None:
+            return self.runs.sum(cells, self.size)
+        return self.group(reduce(cells.astype(float, copy=False), shape, self.codes.shape))
 
     def group(self, partial: Array) -> Array:
         """Finish a sum, given one partial sum for each position of `codes`."""
-        return partial if self.is_plain else times(self.grouping, partial)
+        if not self.is_tensor:
+            return times(self.grouping, partial)
+        return partial if self.is_plain else partial[np.argsort(self.codes, axis=None)]  # type: ignore[arg-type]
 
     def spread(self, totals: Array, outside: float = 0) -> Array:
         """Give each position of `codes` the value of its total."""
@@ -62,6 +82,8 @@ class Family:
 
     def scale(self, cells: Array, factors: Array, shape: tuple[int, ...]) -> Array:
         """Multiply each cell by the factor of its total."""
+        if self._by_runs(cells) and self.runs is not None:
+            return self.runs.scale(cells, factors)
         return (cells.reshape(*shape, -1) * self.spread(factors, 1)).reshape(cells.shape)
 
 
@@ -112,19 +134,27 @@ class Operator:
     def sum(self, cells: Array) -> Array:
         """Compute M @ cells."""
         cells = np.broadcast_to(cells, (self.cells, *cells.shape[1:]))
+        if self._axes is not None:
+            return self._axes.sum(cells)
         sums = [family.sum(cells, self.shape) for family in self.families]
         return np.concatenate(sums) if sums else np.zeros((0, *cells.shape[1:]))
 
     @cached_property
+    def _axes(self) -> AxisSums | None:
+        if not self.families or not all(family.is_plain for family in self.families):
+            return None
+        return AxisSums.of(self.shape, tuple(np.shape(family.codes) for family in self.families))  # type: ignore[arg-type]
+
+    @cached_property
     def matrix(self) -> Any:
         """All of M, in compressed columns."""
-        return self.select(np.ones(self.totals, bool))
+        return self.select(np.arange(self.totals))
 
-    def select(self, keep: Array) -> Any:
-        """Build the chosen rows of M, in compressed columns."""
-        number = np.where(keep, np.cumsum(keep) - 1, -1).astype(np.int32)
-        count = int(keep.sum())
-        used = [pair for pair in zip(self.families, self.spans, strict=True) if keep[pair[1]].any()]
+    def select(self, index: Array) -> Any:
+        """Build the chosen rows of M, in that order, in compressed columns."""
+        count, number = len(index), np.full(self.totals, -1, np.int32)
+        number[index] = np.arange(count)
+        used = [pair for pair in zip(self.families, self.spans, strict=True) if (number[pair[1]] >= 0).any()]
         coded = [(family, span) for family, span in used if family.codes is not None]
         slots = np.empty((*self.shape, len(coded)), np.int32)
         for slot, (family, span) in enumerate(coded):

@@ -11,7 +11,7 @@ from xrake.core.arrays import Array, ratio, take_rows, times
 from xrake.core.losses import Data, Loss
 from xrake.core.nesting import covers
 from xrake.core.nullspace import Redundancy
-from xrake.core.structure import Rows
+from xrake.core.rows import Rows, rows_of
 from xrake.core.system import Finding, Kind, Settings, Side, System, find
 
 _ROUNDING = 1e-14
@@ -94,7 +94,7 @@ def presolve(system: System, settings: Settings) -> Reduced:
     active = ~totals.loose | (totals.low > -np.inf) | (totals.high < np.inf)
     findings += _unreachable(system, settings, cells, totals, active)
     findings += _drop_implied(system, settings, totals, active)
-    rows = Rows.of(operator, np.asarray(active.any(axis=1)))
+    rows = rows_of(operator, np.asarray(active.any(axis=1)))
     totals = totals.take(rows.index)
     reduced = Reduced(system, settings, rows, cells, totals, active[rows.index], totals.low, findings)
     settle(reduced)
@@ -233,7 +233,7 @@ def _pin_forced(reduced: Reduced) -> bool:
         return False
     asked, nearest = np.where(floor, totals.high, totals.low), np.where(floor, least, most)
     gap = np.where(floor | ceiling, np.maximum(under, over), 0.0)
-    size = np.where(asked == 0, times(rows.absolute, np.abs(cells.data.y)), np.abs(asked))
+    size = np.where(asked == 0, rows.sum_sizes(np.abs(cells.data.y)), np.abs(asked))
     # A hard total may give way by the consistency tolerance; a bound only by rounding.
     leeway = np.where(totals.held & (asked != 0), max(reduced.settings.consistency_tol, 1e-13), 1e-13) * size
     wrong = gap > leeway

@@ -65,7 +65,7 @@ def _explain(reduced: Reduced, failed: Array) -> bool:
         # On the face that the prices point to, what is left is an ordinary small contradiction.
         push = rows.spread(conflict.prices)
         pushed = near[parts.cells] & ~cells.held
-        pushed &= np.abs(push) > 1e-9 * times(rows.absolute.T, np.abs(conflict.prices))
+        pushed &= np.abs(push) > 1e-9 * rows.spread_sizes(np.abs(conflict.prices))
         edge = np.where(push > 0, cells.high, cells.low)
         cells.follows = cells.follows & ~pushed
         cells.hold(pushed & np.isfinite(edge), edge)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from xrake.core.arrays import Array, ratio, times
+from xrake.core.arrays import Array, ratio
 from xrake.core.dual import Dual
-from xrake.core.structure import Rows
+from xrake.core.rows import Rows
 
 SOFTNESS = 1e4
 """A spring's curvature over that of the smallest total around it."""
@@ -42,7 +42,7 @@ class Springs:
         rows, pull = self.dual.rows, self.dual.multipliers
         size = np.abs(pull)
         if self.side == "cells":
-            pull, size = -rows.spread(pull), times(rows.absolute.T, size)
+            pull, size = -rows.spread(pull), rows.spread_sizes(size)
         lost = pull - self.variables.pull
         return np.where(self.variables.loose & (np.abs(lost) > 1e-8 * (size + self.unit)), lost, 0.0)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from enum import Enum, IntEnum, auto
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from xrake.core.arrays import Array, take_columns
 from xrake.core.losses import Loss
 from xrake.core.operator import Operator, Parts
+from xrake.core.threads import extremes
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,12 @@ class Side:
         shared = (take_columns(values, columns) for values in (self.weights, self.lower, self.upper))
         return Side(self.observed[:, columns], *shared)
 
-    @property
+    @cached_property
+    def extremes(self) -> tuple[float, float, bool]:
+        """The least and the greatest observed value, and whether any is NaN."""
+        return extremes(self.observed)
+
+    @cached_property
     def is_bounded(self) -> bool:
         return bool((self.lower > -np.inf).any() or (self.upper < np.inf).any())
 
@@ -53,6 +60,8 @@ class System:
         return self.cells.observed.shape[1]
 
     def columns(self, columns: Any) -> System:
+        if isinstance(columns, slice) and columns == slice(0, self.batch):
+            return self
         return replace(
             self,
             cells=self.cells.columns(columns),

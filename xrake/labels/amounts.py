@@ -46,6 +46,8 @@ def to_amounts(values: Array, scale: Array, power: int = 1) -> Array:
 
 def scale_side(side: Side, scale: Array, degree: int) -> Side:
     """Turn values into amounts. The quadratic loss stays in the units of the values."""
+    if is_unit(scale):
+        return side
     bounds = (
         b if b.size == 1 and np.isinf(b).all() else to_amounts(b, scale) for b in (side.lower, side.upper)
     )

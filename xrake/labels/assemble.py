@@ -38,7 +38,7 @@ def assemble(entries: Entries) -> Model:
     cells = Side(_leave_out(observed[0], cell_weights), cell_weights, cell_lower, cell_upper)
     totals = Side(_leave_out(observed[1], total_weights), total_weights, total_lower, total_upper)
     measure = read_argument(entries, "measure")[0] if "measure" in layout.arguments else None
-    absent = _absent(entries, cells.observed, measure)
+    absent = _absent(entries, cells, measure)
     _check_coefficients(entries, absent)
     scales = read_scales(entries, measure, absent)
     if scales.void[entries.in_array].any() and grid.families:
@@ -187,9 +187,10 @@ def _read_bound(entries: Entries, name: str, none: float) -> tuple[Array, Array]
     return cells, totals if (totals != none).any() else np.full((1, 1), none)
 
 
-def _absent(entries: Entries, cells: Array, measure: Array | None) -> Array:
+def _absent(entries: Entries, side: Side, measure: Array | None) -> Array:
     """The NaN cells that do not exist; a rate where there is no measure is one."""
-    if not np.isnan(cells.min()):
+    cells = side.observed
+    if not side.extremes[2]:
         return np.zeros((1, 1), bool)
     if entries.layout.statement.masks:
         return np.isnan(cells)

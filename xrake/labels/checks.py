@@ -29,7 +29,7 @@ def check_values(entries: Entries, side: Side, loss: Loss, offset: int, scale: A
     y = side.observed
     if y.size == 0:
         return
-    least, most = np.fmin.reduce(y, axis=None), np.fmax.reduce(y, axis=None)
+    least, most, _ = side.extremes
     if least == -np.inf or most == np.inf:
         refuse(
             entries, np.isinf(y), y, offset, "The value is infinite", "Use NaN for a value that is not known."

@@ -92,7 +92,12 @@ class Grid:
             held[targets] = True
             held[-1] = False
             place = np.where(held, np.cumsum(held) - 1, -1)
-            keys.append((np.flatnonzero(held), place[targets][self.index[axis.dim]]))
+            places = place[targets][self.index[axis.dim]]
+            # A level that sums the whole dim does not depend on it.
+            is_flat = number > 0 and places.min() == places.max()
+            keys.append(
+                (np.flatnonzero(held), places.flat[:1].reshape((1,) * places.ndim) if is_flat else places)
+            )
         return keys
 
     def combine(self, keys: Sequence[Key], sizes: Sequence[int]) -> tuple[Array, Array]:

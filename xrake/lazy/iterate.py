@@ -21,8 +21,8 @@ from xrake.core.losses import Data
 from xrake.core.nullspace import Redundancy
 from xrake.core.operator import Family
 from xrake.core.presolve import Reduced, presolve
+from xrake.core.rows import Rows
 from xrake.core.streaming import Streamed
-from xrake.core.structure import Rows
 from xrake.core.system import Status
 from xrake.errors import ConvergenceError
 from xrake.labels import messages, outputs

@@ -1,0 +1,99 @@
+"""Share work among the cores. NumPy releases the interpreter's lock in the loops that matter."""
+
+from __future__ import annotations
+
+import functools
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+_MOST_THREADS = 8
+
+Progress = Callable[[Iterator[Any], int], Iterator[Any]]
+
+
+def threads() -> int:
+    """Work that is already on a thread of its own, such as a dask task, takes no more."""
+    if threading.current_thread() is not threading.main_thread():
+        return 1
+    available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(available, _MOST_THREADS)
+
+
+def each(work: Callable[[Any], Any], items: Sequence[Any], progress: Progress | None = None) -> list[Any]:
+    """Apply `work` to the items, and return the results in order."""
+
+    def quiet(item: Any) -> Any:
+        # Trial steps overflow by design; every result is judged by its residual.
+        with np.errstate(all="ignore"):
+            return work(item)
+
+    def results() -> Iterator[Any]:
+        if len(items) == 1 or threads() == 1:
+            yield from map(quiet, items)
+            return
+        pool = ThreadPoolExecutor(threads())
+        try:
+            yield from pool.map(quiet, items)
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    return list(progress(results(), len(items)) if progress else results())
+
+
+def extremes(values: Any) -> tuple[float, float, bool]:
+    """The least and the greatest value apart from NaN, and whether there is a NaN, in one pass over memory."""
+
+    def scan(part: Any) -> tuple[float, float, bool]:
+        least, most, gaps = np.inf, -np.inf, False
+        for block in np.array_split(part, part.size // 2**16 + 1):
+            low, high = block.min(initial=np.inf), block.max(initial=-np.inf)
+            if low != low:
+                gaps, low, high = (
+                    True,
+                    np.fmin.reduce(block, initial=np.inf),
+                    np.fmax.reduce(block, initial=-np.inf),
+                )
+            least, most = min(least, low), max(most, high)
+        return least, most, gaps
+
+    flat = values.ravel("K")
+    least, most, gaps = zip(
+        *each(scan, np.array_split(flat, threads()) if flat.size > 10**6 else [flat]), strict=True
+    )
+    return min(least), max(most), any(gaps)
+
+
+class _SerialBlas:
+    """A context in which BLAS takes one thread: for the many small products of a solve, more only spin."""
+
+    def __init__(self) -> None:
+        self.lock, self.users, self.limit = threading.Lock(), 0, None
+
+    def __enter__(self) -> None:
+        with self.lock:
+            self.users += 1
+            if self.users == 1:
+                self.limit = _controller("scipy.linalg" in sys.modules).limit(limits=1, user_api="blas")
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self.users -= 1
+            if self.users == 0 and self.limit is not None:
+                self.limit.restore_original_limits()
+
+
+@functools.cache
+def _controller(with_scipy: bool) -> Any:
+    """SciPy brings a BLAS of its own when it is loaded."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+serial_blas = _SerialBlas()
