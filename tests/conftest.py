@@ -8,7 +8,7 @@ from hypothesis import settings
 from matplotlib import pyplot
 
 import xrake
-from tests.reference import label
+from tests.reference import general_path, label
 
 settings.register_profile("xrake", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("xrake")
@@ -64,4 +64,10 @@ def client():
 def scheduler(request):
     chosen = request.getfixturevalue("client") if request.param == "distributed" else request.param
     with dask.config.set(scheduler=chosen):
+        yield
+
+
+@pytest.fixture
+def general():
+    with general_path():
         yield

@@ -1,10 +1,13 @@
 """A small dense primal solver, written apart from the package, and random tables to try it on."""
 
 import itertools
+from unittest import mock
 
 import numpy as np
 import xarray as xr
 from scipy.linalg import null_space
+
+from xrake.core.operator import Family
 
 
 def summing_matrix(shape):
@@ -104,3 +107,8 @@ class Table:
     def expected(self):
         flat = solve(self.matrix, self.values, self.weights, self.truth, self.loss, self.lower, self.upper)
         return flat.reshape(self.shape)
+
+
+def general_path():
+    """A context in which no structure is recognised, so that every operator is a stored matrix."""
+    return mock.patch.multiple(Family, is_tensor=False, is_plain=False, runs=None)

@@ -120,3 +120,8 @@ def test_gras_rows_that_are_negative_or_sum_to_zero():
 def test_out_of_reach(total, options, error, words):
     with pytest.raises(error, match=words):
         xr.DataArray([1.0, 2, 3], dims="a").rake(total, **options)
+
+
+def test_bounds_on_rates_hold_to_the_last_digit():
+    rates, people = xr.DataArray([0.01, 0.5, 0.9], dims="a"), xr.DataArray([43, 43, 43], dims="a")
+    assert rates.rake(Margin(0.2, how="mean"), lower=0.1, measure=people).raked.min() == 0.1

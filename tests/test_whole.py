@@ -92,8 +92,32 @@ def test_aggregates_bounds_and_gaps(deaths, how):
     deaths[1, 1, 1] = np.nan
     deaths[1:, 0, 0] = np.rint(deaths[1:, 0, 0])
     deaths[0, 0, 0] = deaths[1:, 0, 0].sum()
-    whole = deaths.rake(hard={"county": 0}, lower=5.5, missing="mask", integers=how).rounded
+    whole = deaths.rake(hard={"county": 0}, lower=6, missing="mask", integers=how).rounded
     assert_array_equal(whole[:, 0, 0], deaths[:, 0, 0])
     assert_array_equal(whole[0], whole[1:].sum("cause"))
     assert whole.min() == 6
     assert whole.isnull().sum() == 1
+
+
+@pytest.mark.parametrize(("scale", "tol"), [(1e6, 1e-6), (1e11, 1e-10)])
+@pytest.mark.parametrize("first", [7, 11, 22])
+def test_large_whole_totals_stay(seed, margins, scale, tol, first):
+    sums = [margins[0].copy(data=[first, 30 - first]) * scale, margins[1] * scale]
+    whole = (seed * scale).rake(sums, integers=True, tol=tol).rounded
+    assert_array_equal(whole.sum("column"), sums[0])
+    assert_array_equal(whole.sum("row"), sums[1])
+
+
+def test_a_problem_without_a_table_is_named_or_flagged():
+    data, upper = xr.DataArray(np.ones((2, 3)), dims=["r", "c"]), xr.DataArray([2, 1.7], dims="r")
+    problem = data.rake.problem(xr.DataArray([4, 5], dims="r"), upper=upper)
+    with pytest.raises(xrake.InfeasibleError, match="'margin0' at r=1"):
+        problem.solve(integers=True)
+    flagged = problem.solve(integers=True, errors="flag")
+    assert_array_equal(flagged.solver_status, [0, 1])
+    assert_array_equal(flagged.rounded.sum("c", skipna=False), [4, np.nan])
+
+
+def test_a_fractional_bound_biases_random_rounding():
+    with pytest.warns(xrake.RakeWarning, match="not whole keeps a=2"):
+        xr.DataArray([1.0, 1, 5], dims="a").rake(6.0, upper=2.9, integers="random", rng=0)

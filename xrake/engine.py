@@ -57,6 +57,10 @@ def solve(model: Model, schema: Schema) -> dict[str, xr.Variable]:
         noise = read_noise(model) if layout.statement.is_uncertain else None
         blocks = None if schema.twinned is None else outputs.covariance_blocks(model.entries, schema.twinned)
         settings, bar = settings_for(layout, request), progress_bar(request.progress)
+        if request.integers:
+            # Cells can only round to a total that they miss by well under one.
+            largest = np.nanmax(np.abs(model.system.totals.observed), initial=1.0)
+            settings = settings.replace(tol=min(settings.tol, max(0.01 / largest, 1e-14)))
         if noise is not None and schema.sample_dim is not None:
             samples = Samples(model, noise, request.generator())
             settings = settings.replace(sampled=samples.are_generated)
@@ -66,12 +70,12 @@ def solve(model: Model, schema: Schema) -> dict[str, xr.Variable]:
         else:
             outcome = run(model.system, settings, noise, blocks, bar)
         judge(model, outcome.solution, request)
-        found = outputs.variables(model, schema, outcome, noise)
+        whole = {}
         if request.integers:
             from xrake.whole import rounded
 
-            found["rounded"] = rounded(model, outcome.solution, request)
-        return found
+            whole["rounded"] = rounded(model, outcome.solution, request)
+        return outputs.variables(model, schema, outcome, noise) | whole
 
 
 def arrays(layout: Layout, request: Request) -> dict[str, Any]:

@@ -126,7 +126,7 @@ class Sensitivities:
             if found.size != 1:
                 raise InputError(f"{what}= selects {found.size} labels on {dim!r}. Give one.")
             mask = xr.Variable([dim], (np.arange(axes[dim].size) == found.item()).astype(float))
-            out[span, :, 0] *= np.nan_to_num(rows.read(mask)) if rows else self.entries.read_all(mask)
+            out[span, :, 0] *= np.nan_to_num(rows.read(mask)) if rows else grid.read_all(mask)
         if not out.any():
             raise InputError(f"{what}= selects {text.place(labels)}, which the problem does not hold.")
         return out

@@ -44,7 +44,9 @@ def mortality(counties: int = 8, draws: int = 100, seed: int = 0) -> xr.DataArra
     values[:, 1:, 0, 0] = truth[1:, 0, 0] * rng.lognormal(0, 0.01, (count, len(by_cause)))
     values[:, 0, 0, 0] = values[:, 1:, 0, 0].sum(axis=1)
     dims = ("draw", "cause", "race", "county")
-    coords = {dim: np.arange(size) for dim, size in zip(dims, values.shape, strict=True)}
+    coords = {
+        dim: (dim, np.arange(size), {"long_name": dim}) for dim, size in zip(dims, values.shape, strict=True)
+    }
     deaths = xr.DataArray(values, coords, dims, "deaths", {"long_name": "deaths", "units": "1"})
     return deaths if draws else deaths.isel(draw=0, drop=True)
 

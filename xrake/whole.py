@@ -10,8 +10,8 @@ import xarray as xr
 
 from xrake.core.arrays import Array, times
 from xrake.core.rounding import nearest, unbiased
-from xrake.core.system import Solution
-from xrake.errors import InfeasibleError, InputError
+from xrake.core.system import Solution, Status
+from xrake.errors import InfeasibleError, InputError, warn
 from xrake.labels.assemble import Model
 from xrake.labels.outputs import roles_of
 from xrake.labels.schema import Role
@@ -19,38 +19,80 @@ from xrake.options import Request
 
 
 def rounded(model: Model, solution: Solution, request: Request) -> xr.Variable:
-    system, operator = model.system, model.system.operator
-    values = np.nan_to_num(solution.cells)
-    floor, ceiling = _neighbours(values, 1e-9 + 1e-15 * np.abs(values))
-    floor, ceiling = _within(model, floor, ceiling, ~np.isnan(solution.cells), 0)
-    low, high = _ranges(model, solution, request)
-    is_open, base = (floor < ceiling), operator.sum(floor)
-    binds = (low > -np.inf) | (high < np.inf)
-    # The batch becomes one problem, with its columns side by side.
-    matrix = sp.kron(operator.matrix, sp.eye_array(system.batch), format="csr")[binds.ravel()][
-        :, is_open.ravel()
-    ]
-    filled = np.diff(matrix.indptr) > 0
-    low, high = (low - base)[binds], (high - base)[binds]
-    try:
+    """Under errors="flag", a problem with no such table is marked in `solution`."""
+    operator, table = model.system.operator, _Table(model, solution, request)
+    parts = operator.parts
+    for problem in table.fill(np.flatnonzero(solution.status.ravel() == Status.SOLVED)):
+        solution.status.flat[problem] = Status.INFEASIBLE
+    solution.blank(parts)
+    totals = np.where(_incomplete(model, solution), np.rint(solution.totals), operator.sum(table.cells))
+    cells = np.where(np.isnan(solution.cells), np.nan, table.cells + 0.0)
+    return model.entries.write(cells, np.where(np.isnan(solution.totals), np.nan, totals))
+
+
+class _Table:
+    """The cells at their floors, and what the totals allow on top of that."""
+
+    def __init__(self, model: Model, solution: Solution, request: Request) -> None:
+        self.model, self.request, operator = model, request, model.system.operator
+        self.values = values = np.nan_to_num(solution.cells)
+        self.cells, ceiling = _within(
+            model, *_neighbours(values, 1e-9 + 1e-15 * np.abs(values)), ~np.isnan(solution.cells), 0
+        )
+        low, high = _ranges(model, solution, request)
+        if request.integers == "random":
+            _warn_of_bias(
+                model,
+                np.concatenate([values, solution.totals]),
+                *map(np.concatenate, ([self.cells, low], [ceiling, high])),
+            )
+        self.is_open, self.binds, base = (
+            self.cells < ceiling,
+            (low > -np.inf) | (high < np.inf),
+            operator.sum(self.cells),
+        )
+        self.low, self.high = low - base, high - base
+        # The batch becomes one problem, with its columns side by side.
+        self.matrix = sp.kron(operator.matrix, sp.eye_array(model.system.batch), format="csr")
+
+    def fill(self, problems: Array) -> list[int]:
+        """Round these problems together, and on a failure half by half. Return those that have no table."""
+        parts, batch = self.model.system.operator.parts, self.model.system.batch
+        chosen = np.isin(np.arange(parts.count * batch), problems).reshape(parts.count, batch)
+        is_open, binds = self.is_open & chosen[parts.cells], self.binds & chosen[parts.totals]
+        try:
+            fractions = (self.values - self.cells)[is_open]
+            self.cells[is_open] += _choose(self._choice(is_open, binds), fractions, self.request)
+        except nearest.NoTableError as error:
+            timed_out = error.args[0]
+            if len(problems) > 1 and (self.request.errors == "flag" or not timed_out):
+                return [problem for half in np.array_split(problems, 2) for problem in self.fill(half)]
+            if self.request.errors == "raise":
+                names = self.model.entries.names(binds, None, len(self.cells))
+                raise InfeasibleError(_no_table(timed_out, names)) from None
+            return problems.tolist()
+        return []
+
+    def _choice(self, is_open: Array, binds: Array) -> nearest.Choice:
+        operator, matrix = self.model.system.operator, self.matrix[binds.ravel()][:, is_open.ravel()]
+        filled, low, high = np.diff(matrix.indptr) > 0, self.low[binds], self.high[binds]
         if ((low > 1e-7) | (high < -1e-7))[~filled].any():
             raise nearest.NoTableError(False)
-        rows = np.nonzero(binds)[0][filled]
-        edges = np.searchsorted(rows, [0, *(span.stop for span in operator.spans)]).tolist()
-        plain = [family.codes is not None for family in operator.families]
-        families = [
-            slice(*pair)
-            for pair, is_plain in zip(pairwise(edges), plain, strict=True)
-            if is_plain and pair[0] < pair[1]
-        ]
-        choice = nearest.Choice(matrix[filled], low[filled], high[filled], families)
-        floor[is_open] += _choose(choice, (values - floor)[is_open], request)
-    except nearest.NoTableError as error:
-        raise InfeasibleError(_no_table(*error.args)) from None
-    unknown = np.isnan(solution.cells)
-    totals = np.where(np.isnan(solution.totals), np.nan, operator.sum(floor))
-    totals = np.where(_incomplete(model, solution), np.rint(solution.totals), totals)
-    return model.entries.write(np.where(unknown, np.nan, floor + 0.0), totals)
+        edges = np.searchsorted(
+            np.nonzero(binds)[0][filled], [0, *(span.stop for span in operator.spans)]
+        ).tolist()
+        pairs = zip(pairwise(edges), operator.families, strict=True)
+        families = [slice(*pair) for pair, family in pairs if family.codes is not None and pair[0] < pair[1]]
+        return nearest.Choice(matrix[filled], low[filled], high[filled], families)
+
+
+def _warn_of_bias(model: Model, values: Array, low: Array, high: Array) -> None:
+    slack = 1e-6 + 1e-9 * np.abs(values)
+    if (biased := (values < low - slack) | (values > high + slack)).any():
+        warn(
+            f"A bound that is not whole keeps {model.entries.names(biased, values)} from rounding one way, so the mean "
+            "of the random tables differs from the raked one. Use whole bounds."
+        )
 
 
 def _choose(choice: nearest.Choice, fractions: Array, request: Request) -> Array:
@@ -122,10 +164,10 @@ def _ranges(model: Model, solution: Solution, request: Request) -> tuple[Array, 
     return _within(model, low, high, usable, model.system.operator.cells)
 
 
-def _no_table(timed_out: bool) -> str:
+def _no_table(timed_out: bool, totals: str) -> str:
     verdict = f"was found in {nearest.SECONDS} s" if timed_out else "exists"
     return (
         f"No table of whole numbers {verdict} in which every cell and hard total is at its floor or ceiling, within "
         "the bounds. One always exists for up to two nested families of totals and whole bounds. Make some totals "
-        "soft, or drop integers=."
+        f"soft, or drop integers=. The totals are {totals}."
     )

@@ -59,4 +59,9 @@ def test_rakes_with_redundant_totals_and_missing_cells(method, number, monkeypat
 def test_finds_the_blocks_whatever_the_dims_are_called():
     data = workloads.counties(500).rename(county="p", cause="q", race="r").transpose("p", "r", "q")
     method = linear.choose(rows_of(data.rake.problem(hard={"p": 0})), 1)
+    assert (method.count, method.size, method.edge) == (500, 9, 3)
+
+
+def test_finds_the_blocks_of_a_stored_matrix(general):
+    method = linear.choose(rows_of(workloads.counties(500).rake.problem(hard={"county": 0})), 1)
     assert (method.count, method.size, len(method.border)) == (500, 9, 3)

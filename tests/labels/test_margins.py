@@ -148,3 +148,50 @@ def test_warnings():
         )
     with pytest.warns(xrake.RakeWarning, match="'t km-2 yr-1', but margin 'margin0' is in 't yr-1'"):
         ISLAND.flux.rake(NATIONAL)
+
+
+def test_yearly_totals_are_not_taken_for_january():
+    rain = daily(periods=730)
+    yearly = rain.resample(time="YS").sum()
+    with pytest.raises(xrake.InputError, match=r"TimeResampler..YS"):
+        rain.rake(yearly)
+    with pytest.warns(xrake.RakeWarning, match="one in every 12 periods"):
+        rain.rake(Margin(yearly, by=MONTHLY))
+    with pytest.warns(xrake.RakeWarning, match="that step alone"):
+        rain.swap_dims(time="record").rake(yearly)
+
+
+@pytest.mark.parametrize("zone", [None, "Asia/Tokyo"])
+@pytest.mark.parametrize(
+    "edges", [{}, {"closed": "right"}, {"label": "right"}, {"closed": "right", "label": "right"}]
+)
+def test_totals_labelled_by_the_resampler(edges, zone):
+    start = "2000-01-01 01:00" if edges.get("closed") else "2000-01-01"
+    times = pd.date_range(start, periods=72, freq="h")
+    totals = pd.Series(1.0, times).resample("D", **edges).sum() * [2, 3, 4]
+    times, totals = times.tz_localize(zone), totals.tz_localize(zone)
+    margin = Margin(
+        xr.DataArray(totals.values, {"time": totals.index}), by={"time": TimeResampler("D", **edges)}
+    )
+    assert_allclose(xr.DataArray(np.ones(72), {"time": times}).rake(margin).raked, np.repeat([2, 3, 4], 24))
+
+
+@pytest.mark.skipif(not hasattr(xr.groupers, "SeasonResampler"), reason="needs a newer xarray")
+def test_seasons():
+    rain, seasons = daily(periods=400), {"time": xr.groupers.SeasonResampler(["DJF", "MAM", "JJA", "SON"])}
+    totals = xr.DataArray([1.0, 2], {"time": pd.to_datetime(["2001-04-15", "2001-07-15"])})
+    assert_allclose(
+        rain.rake(Margin(totals, by=seasons)).raked.sel(time=slice("2001-06", "2001-08")).sum(), 2
+    )
+    with pytest.warns(xrake.RakeWarning, match="only part of the periods 2001-04-15"):
+        rain[80:].rake(Margin(totals, by=seasons))
+
+
+def test_doubtful_labels_warn():
+    people = xr.DataArray(np.ones(3), {"age": ("p", [5, 30, 70])}, "p")
+    with pytest.warns(xrake.RakeWarning, match="right=False"):
+        people.rake(
+            Margin(xr.DataArray([3.0, 7], {"age": [18, 65]}), by={"age": BinGrouper([0, 18, 65, 100])})
+        )
+    with pytest.warns(xrake.RakeWarning, match="total of every country"):
+        ISLAND.flux.rake(NATIONAL.sel(country="Borea"), measure=ISLAND.area)

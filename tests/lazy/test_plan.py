@@ -127,3 +127,11 @@ def test_summary_of_a_lazy_result():
     )
     assert [move["labels"] for move in lazy.moved] == [move["labels"] for move in eager.moved]
     assert (lazy.totals, lazy.unknown) == (eager.totals, eager.unknown)
+
+
+def test_a_chunked_mask_that_matches_nothing():
+    lazy = FLUX.chunk(GRID).rake(
+        NATIONAL.assign_coords(country=list("wxyz")), measure=AREA, unreachable="skip"
+    )
+    with pytest.raises(xrake.InputError, match="none of the labels"):
+        lazy.compute()

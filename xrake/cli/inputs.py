@@ -193,6 +193,12 @@ class Inputs:
 
     def _margin(self, spec: str) -> tuple[str | None, xrake.Margin]:
         source, *rest = re.split(rf",(?=(?:{'|'.join(_OF_A_MARGIN)})=)", spec)
+        if (
+            not os.path.exists(source)
+            and (unknown := re.search(r",(\w+)=", spec))
+            and unknown[1] not in _OF_A_MARGIN
+        ):
+            raise InputError(f"--margin has no key {unknown[1]!r}. Its keys are {', '.join(_OF_A_MARGIN)}.")
         given: dict[str, Any] = {"how": self.flags["how"]} | dict(part.split("=", 1) for part in rest)
         dataset, is_file = None, os.path.exists(source) or ":" in source
         if is_file:

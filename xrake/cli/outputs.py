@@ -16,7 +16,15 @@ from xrake.io.files import TABLE_SUFFIXES
 from xrake.io.writer import table_variables
 from xrake.labels import text
 
-_NOT_COLUMNS = ("iterations", "residual", "uncovered", "multiplier", "role")
+_COLUMNS = (
+    "raked",
+    "observed",
+    "observed_variance",
+    "variance",
+    "standard_error",
+    "rounded",
+    "solver_status",
+)
 
 
 def is_table(path: str) -> bool:
@@ -42,7 +50,7 @@ def write(result: xr.Dataset, source: xr.Dataset, out: str, progress: bool | Non
     """Save the result; return the variables that the format cannot hold."""
     left_out = table_variables(result)[1] if is_table(out) else []
     if is_table(out):
-        result = result.drop_vars([*left_out, *_NOT_COLUMNS], errors="ignore")
+        result = result[[name for name in _COLUMNS if name in result and name not in left_out]]
     else:
         result = _with_provenance(result, source)
     with _bar(result, progress):

@@ -15,7 +15,7 @@ _ARGUMENT = re.compile(
     rf"(?<![\w-])({'|'.join(_KEYWORDS)})=(\{{[^{{}}]*\}}|\[[^\[\]]*\]|'[^']*'|True|False|\d(?:[\d.e+-]*\d)?)?"
 )
 _PHRASES = {
-    r"write xrake\.Margin\(totals, by=\{'(.*?)': TimeResampler\('MS'\)\}\)": r"add --period \1=MS",
+    r"write xrake\.Margin\(totals, by=\{'(.*?)': TimeResampler\('(.*?)'\)\}\)": r"add --period \1=\2",
     r"xrake\.Margin\(\.\.\., by=\{'(.*?)': labels\}\)": r"--by \1=FILE:VAR",
     r"rechunk with \.chunk\(\{'(.*?)': -1.*?\)": r"leave \1 out of --chunks",
     r"problem\.check\(\)": "xrake check",

@@ -19,6 +19,7 @@ from xrake.core.arrays import Array, slices, times
 from xrake.core.derivative import Derivative, mismatch
 from xrake.core.rows import Rows
 from xrake.core.structure import Stage, stage
+from xrake.core.whiten import tiled_variance
 from xrake.errors import InputError
 
 _CHUNK = 500_000
@@ -115,24 +116,33 @@ def _split(matrix: Any, groups: Array) -> tuple[Any, Array, Array]:
 
 def independent_variance(derivative: Derivative, variance: Array) -> Array:
     """The variance of every entry."""
-    matrix, rows = derivative.operator.matrix, derivative.rows
+    operator, rows = derivative.operator, derivative.rows
     priors = _priors(derivative, variance)
-    cells, totals = priors[0].copy(), times(matrix.power(2), priors[0])
-    before = np.concatenate([cells, totals])
-    if _is_dense(derivative):
-        out = _through_rows(derivative, *priors)
-    else:
-        last = None
-        for step, response, shared in _updates(derivative, *priors):
-            if step is not last:
-                last, (pieces, owner, _) = step, _split(matrix, step.cell_groups)
-            cells += np.einsum("ibr,ibr->ib", response, shared)
-            np.add.at(totals, owner, np.einsum("ibr,ibr->ib", times(pieces, response), times(pieces, shared)))
-        out = np.concatenate([cells, totals])
+    is_plain = all(family.codes is not None for family in operator.families)
+    sums = operator.sum(priors[0]) if is_plain else times(operator.matrix.power(2), priors[0])
+    before, out = np.concatenate([priors[0], sums]), tiled_variance(derivative, *priors)
+    if out is None:
+        out = (
+            _through_rows(derivative, *priors)
+            if _is_dense(derivative)
+            else _by_stages(derivative, before, *priors)
+        )
     # What is left of a variance that cancels exactly is rounding.
-    out[out < 1e-14 * before] = 0
+    out[out < 1e-13 * before] = 0
     known = (derivative.softness == 0) & ~derivative.redundancy.involved
     out[rows.cells + rows.index] = np.where(known, priors[1], out[rows.cells + rows.index])
+    return out
+
+
+def _by_stages(derivative: Derivative, before: Array, cells: Array, totals: Array) -> Array:
+    out, last = before.copy(), None
+    for step, response, shared in _updates(derivative, cells, totals):
+        if step is not last:
+            last, (pieces, owner, _) = step, _split(derivative.operator.matrix, step.cell_groups)
+        out[: len(cells)] += np.einsum("ibr,ibr->ib", response, shared)
+        np.add.at(
+            out[len(cells) :], owner, np.einsum("ibr,ibr->ib", times(pieces, response), times(pieces, shared))
+        )
     return out
 
 

@@ -40,19 +40,25 @@ def factorize(rows: Rows, curvature: Array, extra: Array, rtol: float = 1e-13) -
     Right-hand sides have the axes (row, problem, side). A row whose D is inf, or whose diagonal is zero,
     is left out, and its unknown is zero. `rtol` applies where no factor is cheap.
     """
-    own = rows.sum_sizes(curvature, 2)
-    diagonal = (own + extra) * (1 + RIDGE)
-    off = ~((diagonal > TINY) & (diagonal < np.inf))
-    if any_off := off.any():
-        diagonal = np.where(off, np.clip(own * 1e30, 1, 1e305), diagonal)
+    diagonal, own, off = safe_diagonal(rows, curvature, extra)
     method = choose(rows, curvature.shape[1])
     solve = (
         method.factor(curvature, diagonal) if method else _iterate(rows, curvature, diagonal, own, off, rtol)
     )
-    if not any_off:
+    if not off.any():
         return solve
     on = ~off[:, :, None]
     return lambda rhs: solve(np.where(on, rhs, 0.0)) * on
+
+
+def safe_diagonal(rows: Rows, curvature: Array, extra: Array) -> tuple[Array, Array, Array]:
+    """The Hessian's diagonal, its part from the cells, and the rows that a huge diagonal cuts off from the rest."""
+    own = rows.sum_sizes(curvature, 2)
+    diagonal = (own + extra) * (1 + RIDGE)
+    off = ~((diagonal > TINY) & (diagonal < np.inf))
+    if off.any():
+        diagonal[off] = np.clip(own[off] * 1e30, 1, 1e305)
+    return diagonal, own, off
 
 
 def choose(rows: Rows, batch: int) -> Method | None:

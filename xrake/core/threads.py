@@ -34,7 +34,7 @@ def each(work: Callable[[Any], Any], items: Sequence[Any], progress: Progress | 
             return work(item)
 
     def results() -> Iterator[Any]:
-        if len(items) == 1 or threads() == 1:
+        if len(items) <= 1 or threads() == 1:
             yield from map(quiet, items)
             return
         pool = ThreadPoolExecutor(threads())

@@ -125,7 +125,7 @@ def _gather(dataset: xr.Dataset) -> xr.Dataset:
         lists[key] = variable.dims, flat
         # A gathered dim needs a variable, or the file would not hold its length.
         bare = {
-            dim: (dim, np.arange(n), {_LABELS: "positions"})
+            dim: (dim, np.arange(n), {_LABELS: "positions", "long_name": str(dim)})
             for dim, n in variable.sizes.items()
             if dim not in dataset.coords
         }

@@ -156,7 +156,7 @@ def _legacy(raw: bytes, place: str) -> str:
         not re.search(rb"[\x80-\xff]{3}", sample) or from_bytes(sample, cp_isolation=["cp1252"]).best()
     ):
         with contextlib.suppress(UnicodeDecodeError):
-            if not re.search(rb"[\xc0-\xff]{4}", sample):
+            if not re.search(rb"[\xc0-\xff]{4}|[\x80-\xff]{5}|[\x82\x83\x88\x98][\x40-\xff]", sample):
                 return raw.decode("cp1252")
     guess = from_bytes(sample).best()
     hint = f"encoding={guess.encoding!r}, if that is right" if guess and not is_mixed else "encoding="

@@ -18,14 +18,15 @@ from xrake.labels.entries import Entries
 class Model:
     """A problem in numbers, with what it takes to label the answer.
 
-    `observed` and `draws` hold the cells and the totals as they were given, in the user's units.
+    `observed`, `draws` and `sides` hold the cells and the totals as they were given, in the user's units.
     """
 
     entries: Entries
     system: System
     scales: Scales
     observed: tuple[Array, Array]
-    draws: tuple[Array, Array] | None
+    draws: Array | None
+    sides: tuple[Side, Side]
 
 
 def assemble(entries: Entries) -> Model:
@@ -60,7 +61,7 @@ def assemble(entries: Entries) -> Model:
     if layout.loss.needs_bounds:
         system = _default_bounds(system)
     check_values(entries, system.totals, layout.loss, grid.cells, scales.totals)
-    return Model(entries, system, scales, observed, draws)
+    return Model(entries, system, scales, observed, draws, (cells, totals))
 
 
 def stack(parts: list[Array], lengths: list[int]) -> Array:
@@ -96,36 +97,36 @@ def read_margins(entries: Entries, name: str, default: float) -> list[Array]:
     return [np.full((1, 1), default) if own is None else margin.read(own) for margin, own in found]
 
 
-def _read_values(entries: Entries) -> tuple[tuple[Array, Array], tuple[Array, Array] | None]:
-    """The values to rake, and their draws if there are any."""
+def _read_values(entries: Entries) -> tuple[tuple[Array, Array], Array | None]:
+    """The values to rake, and their draws by (entry, column, draw) if there are any."""
     layout, grid = entries.layout, entries.grid
-    cells, aggregates = grid.read(layout.data.variable, layout.draws)
-    parts = [
-        aggregates,
-        *(margin.read(layout.totals_of(margin.target), layout.draws) for margin in entries.margins),
-    ]
+    own = grid.read_all(layout.data.variable, layout.draws)
+    margins = [margin.read(layout.totals_of(margin.target), layout.draws) for margin in entries.margins]
     if layout.draw_source is None:
-        totals = np.broadcast_to(stack(parts, lengths(entries)), (entries.operator.totals, grid.columns))
-        return (cells if cells.dtype.kind == "f" else cells.astype(float), totals), None
-    shape = (grid.columns, layout.draw_source.sizes[layout.draws])
-    totals = stack([np.atleast_3d(part) for part in parts], lengths(entries))
-    cells = np.atleast_3d(cells).astype(float, copy=False)
-    draws = np.broadcast_to(cells, (len(cells), *shape)), np.broadcast_to(totals, (len(totals), *shape))
-    return (_mean(entries, draws[0], 0), _mean(entries, draws[1], grid.cells)), draws
+        totals = np.broadcast_to(
+            stack([own[grid.cells :], *margins], lengths(entries)), (entries.operator.totals, grid.columns)
+        )
+        return (
+            own[: grid.cells].astype(own.dtype if own.dtype.kind == "f" else float, copy=False),
+            totals,
+        ), None
+    draws = np.atleast_3d(own).astype(float, copy=False)
+    if margins:
+        draws = stack([draws, *map(np.atleast_3d, margins)], [len(own), *lengths(entries)[1:]])
+    mean = _mean(entries, draws)
+    return (mean[: grid.cells], mean[grid.cells :]), draws
 
 
-def _mean(entries: Entries, draws: Array, offset: int) -> Array:
+def _mean(entries: Entries, draws: Array) -> Array:
     mean = draws.mean(axis=2)
     if not np.isfinite(mean).all():
         odd = ~np.isfinite(mean)
         infinite, gaps = np.zeros(mean.shape, bool), np.zeros(mean.shape, int)
         infinite[odd], gaps[odd] = np.isinf(draws[odd]).any(axis=1), np.isnan(draws[odd]).sum(axis=1)
-        refuse(
-            entries, infinite, None, offset, "A draw is infinite", "Use NaN for a value that is not known."
-        )
+        refuse(entries, infinite, None, 0, "A draw is infinite", "Use NaN for a value that is not known.")
         fault = f"Some of the {draws.shape[2]} draws are NaN and others not (the count of NaN follows)"
         remedy = "Drop those draws, or make the entry NaN in all of them."
-        refuse(entries, (gaps > 0) & (gaps < draws.shape[2]), gaps, offset, fault, remedy)
+        refuse(entries, (gaps > 0) & (gaps < draws.shape[2]), gaps, 0, fault, remedy)
     # The mean of equal draws can be off by rounding, which would move a value off its bound.
     same = draws[:, :, 0] == draws[:, :, -1]
     same[same] = (draws[same] == draws[same][:, :1]).all(axis=1)

@@ -38,8 +38,9 @@ class Entries:
         self.in_array = slice(0, stops[0])
         self.spans = [slice(*pair) for pair in pairwise(stops)]
         families = [*grid.families, *(family for margin in self.margins for family in margin.families)]
-        if counted is not None:
-            families = [_restrict(family, grid.at_cells(counted), grid) for family in families]
+        self.counted = None if counted is None else grid.at_cells(counted)
+        if self.counted is not None:
+            families = [_restrict(family, self.counted, grid) for family in families]
         self.operator = Operator(grid.shape, families, self._parts())
 
     def _parts(self) -> Parts:
@@ -59,11 +60,6 @@ class Entries:
         chunk = copy.copy(self)
         chunk.first_column, chunk.first_sample = column, sample
         return chunk
-
-    def read_all(self, variable: xr.Variable) -> Array:
-        """An aligned array at the cells and then the in-array aggregates, by (entry, column)."""
-        pairs = zip(self.grid.read(variable), (self.grid.cells, self.grid.aggregates), strict=True)
-        return np.concatenate([np.broadcast_to(part, (length, part.shape[1])) for part, length in pairs])
 
     def margin_of(self, entry: int) -> tuple[MarginRows, int] | None:
         """The margin that an entry belongs to, and its row there."""

@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -56,9 +55,16 @@ class Grid:
     def aggregates(self) -> int:
         return sum(family.size for family in self.families)
 
-    def read(self, variable: xr.Variable, extra: Hashable | None = None) -> tuple[Array, Array]:
-        """Split an aligned array into cells and aggregates, by (entry, column) and `extra` if it is a dim."""
+    def read_all(self, variable: xr.Variable, extra: Hashable | None = None) -> Array:
+        """An aligned array by (entry, column), and `extra` if it is a dim; one row if it is the same for all."""
         raise NotImplementedError
+
+    def read(self, variable: xr.Variable) -> tuple[Array, Array]:
+        """The same, split into the cells and the aggregates."""
+        values = self.read_all(variable)
+        if len(values) < self.cells + self.aggregates:
+            return values, values if self.aggregates else values[:0]
+        return values[: self.cells], values[self.cells :]
 
     def write(self, cells: Array, aggregates: Array, extra: Sequence[Hashable] = ()) -> xr.Variable:
         """The inverse of `read`; the trailing axes become the dims `extra`."""
@@ -143,22 +149,16 @@ class DenseGrid(Grid):
             return super().at_cells(variable)
         return np.asarray(variable.set_dims(self.core).values)
 
-    def read(self, variable: xr.Variable, extra: Hashable | None = None) -> tuple[Array, Array]:
+    def read_all(self, variable: xr.Variable, extra: Hashable | None = None) -> Array:
+        if self.flat is not None and not self.batch and extra is not None and variable.dims[0] == extra:
+            # Each draw stays in one piece, and is gathered straight from the user's order.
+            positions = unravel(self.flat, dict(zip(self.core, self.core_shape, strict=True)))
+            at = np.ravel_multi_index([positions[dim] for dim in variable.dims[1:]], variable.shape[1:])
+            return variable.values.reshape(variable.shape[0], -1).take(at, axis=1).T[:, None]
         values = flatten(variable, dict(zip(self.core, self.core_shape, strict=True)), self, extra)
-        if len(values) == 1 and math.prod(self.core_shape) > 1:
-            return values, values if self.families else values[:0]
-        if self.flat is None:
-            return values, values[:0]
-        values = np.ascontiguousarray(values).take(self.flat, axis=0)
-        return values[: self.cells], values[self.cells :]
-
-    @cached_property
-    def entry_at(self) -> Array:
-        """The entry at each flat position."""
-        entries = np.arange(math.prod(self.core_shape))
-        if self.flat is not None:
-            entries[self.flat] = entries.copy()
-        return entries
+        if self.flat is None or len(values) < len(self.flat):
+            return values
+        return np.ascontiguousarray(values).take(self.flat, axis=0)
 
     def write(self, cells: Array, aggregates: Array, extra: Sequence[Hashable] = ()) -> xr.Variable:
         values = cells

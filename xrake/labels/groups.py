@@ -14,7 +14,7 @@ import xarray as xr
 from xarray.groupers import Grouper, TimeResampler
 
 from xrake.core.arrays import Array
-from xrake.errors import InputError
+from xrake.errors import InputError, warn
 from xrake.labels import align, periods, text
 from xrake.labels.axes import Axis, conform
 
@@ -38,7 +38,7 @@ class Grouping:
 
     @property
     def is_timed(self) -> bool:
-        return isinstance(self.grouper, TimeResampler)
+        return isinstance(self.grouper, TimeResampler) or type(self.grouper).__name__ == "SeasonResampler"
 
     @property
     def codes(self) -> xr.Variable:
@@ -57,10 +57,7 @@ class Grouping:
         values = np.asarray(align.dense(self.source).values).ravel()
         codes, partial = self.encode(values)
         if codes.max() < 0:
-            raise InputError(
-                f"On {self.dim!r}, none of the labels of {self.what} ({text.labels(self.index)}) matches a cell; "
-                f"the data has {text.labels(pd.unique(values))}."
-            )
+            raise self.no_match(f"; the data has {text.labels(pd.unique(values))}")
         return xr.Variable(self.source.dims, codes.reshape(self.source.shape)), partial
 
     def encode(self, values: Array) -> tuple[Array, Array | None]:
@@ -70,9 +67,30 @@ class Grouping:
             if align.calendar(times) is None:
                 raise InputError(f"by gives {self.dim!r} a TimeResampler, but the data has no times there.")
             stamps = align.require_times(times, self.index, self.dim, self.what)
+            if self.source.attrs.get("zoned") and not getattr(stamps, "tz", None):
+                raise InputError(
+                    f"On {self.dim!r}, the data has a time zone and {self.what} has none. Give it one."
+                )
+            if zone := getattr(stamps, "tz", None):
+                # Periods are cut by the local clock.
+                times = times.tz_localize("UTC") if times.tz is None else times
+                times, stamps = times.tz_convert(zone).tz_localize(None), stamps.tz_localize(None)
             return periods.match(times, stamps, self.grouper, self.dim, self.what)
         codes, found = _factorize(values) if self.grouper is None else self._apply_grouper(values)
         return np.append(self._locate(found), -1).astype(np.int32).take(codes), None
+
+    def no_match(self, more: str = "") -> InputError:
+        labels = text.labels(self.index)
+        return InputError(
+            f"On {self.dim!r}, none of the labels of {self.what} ({labels}) matches a cell{more}."
+        )
+
+    def warn_partial(self, partial: Array) -> None:
+        if partial.any() and self.index is not None:
+            warn(
+                f"The data covers only part of the periods {text.labels(self.index[partial])} of {self.what}, so a "
+                "whole period's sum falls on the steps that are there. Set those totals to NaN, or use how='mean'."
+            )
 
     def is_like(self, other: Grouping) -> bool:
         """Whether both are known to give the same codes, without reading them."""
@@ -94,6 +112,11 @@ class Grouping:
         if isinstance(found, pd.IntervalIndex) and index.dtype.kind in "iuf":
             # A number names the bin that holds it.
             bins = found.get_indexer(index)
+            if found.closed == "right" and index.isin(found.left).all():
+                warn(
+                    f"On {self.dim!r}, the labels of {self.what} ({text.labels(index)}) lie on edges, so each names the "
+                    "bin that ends there. For lower edges, use BinGrouper(..., right=False); or label the midpoints."
+                )
             if pd.Index(bins[bins >= 0]).has_duplicates:
                 raise InputError(
                     f"On {self.dim!r}, {self.what} has several labels in one bin: {text.labels(index)}."
@@ -152,7 +175,10 @@ def by_key(dim: Hashable, by: Mapping) -> Hashable | None:
 
 
 def _coordinate(data: xr.DataArray, name: Hashable, axes: Mapping[Hashable, Axis]) -> xr.Variable:
-    variable = data.coords[name].variable.to_base_variable()
+    variable = data.coords.variables[name]
+    if getattr(variable.dtype, "tz", None) and variable.ndim == 1:
+        variable = xr.Variable(variable.dims, variable.to_index().tz_convert(None), {"zoned": True})
+    variable = variable.to_base_variable()
     if any(dim not in axes for dim in variable.dims):
         raise InputError(f"The grouping {name!r} changes between draws. Give it one label for each cell.")
     return variable

@@ -13,7 +13,7 @@ from xrake.labels import text
 from xrake.labels.assemble import Model
 
 HEADINGS = {
-    Kind.OUTSIDE_BOUNDS: "Values that must stay are outside their bounds",
+    Kind.OUTSIDE_BOUNDS: "Values cannot move inside their bounds",
     Kind.UNREACHABLE: "Nonzero totals lie over only zeros or no cells",
     Kind.OUT_OF_REACH: "Totals are out of reach of their cells' signs, zeros, fixed values and bounds",
     Kind.NOT_THE_SUM: "Hard totals contradict the finer hard totals that they sum",
@@ -75,6 +75,9 @@ def lines(model: Model, found: Finding, limit: int) -> list[str]:
             else _NUMBERS.get(found.kind, " is {given}")
         )
         numbers = pattern.format(given=text.number(given), possible=text.number(possible + 0.0))
+        row = entry - model.entries.grid.cells
+        if row >= 0 and np.isnan(model.system.totals.observed[row, column]):
+            numbers = numbers.replace(" is ", " is bounded at ", 1)
         sample = "" if found.samples is None else model.entries.sample(found.samples[len(out)])
         out.append(model.entries.name(entry, column) + sample + numbers)
     return out
@@ -94,13 +97,16 @@ def remedies(model: Model, found: Finding) -> list[str]:
             f"The largest change is {share:.2g} of a total. If the totals were only rounded, "
             f"consistency_tol={text.round_up(share)} accepts it."
         )
+    elif kind == Kind.UNREACHABLE and model.entries.layout.statement.unreachable == "spread":
+        out.append("They have no cell that could take a share. Pass unreachable='skip' to leave them out.")
     elif kind == Kind.UNREACHABLE:
         out.append(
             "Pass unreachable='skip' to leave them out, or unreachable='spread' to share each among its zeros."
         )
     elif kind == Kind.OUTSIDE_BOUNDS:
         out.append(
-            "Widen the bounds or change the values. An observed zero can move only under loss='quadratic'."
+            "Widen the bounds or change the values. A fixed value stays, a zero moves only under loss='quadratic', "
+            "and a sign changes only under that or loss='chi2'."
         )
     elif kind == Kind.NOT_CONVERGED:
         if share < 1e-9:
@@ -115,7 +121,7 @@ def remedies(model: Model, found: Finding) -> list[str]:
             "Give another total over them, or a guess with a small weight; missing='mask' leaves them out."
         )
     elif kind.is_infeasible:
-        out.append("Change those totals or the bounds, or give the totals a finite weight.")
+        out.append("Change those totals or the bounds, or give a hard total a finite weight.")
         if not loss.needs_bounds and (kind != Kind.OUT_OF_REACH or (found.given * found.possible <= 0).any()):
             out += _other_losses(model)
     if kind.is_infeasible and (hint := _hard_hint(model, found)):
@@ -128,7 +134,7 @@ def _other_losses(model: Model) -> list[str]:
     if name in ("chi2", "quadratic") or not ((cells.lower < 0) & (cells.upper > 0)).any():
         return []
     return [
-        f"The {name} loss keeps the sign of every cell; loss='chi2' or loss='quadratic' can change signs."
+        f"If signs are the cause: the {name} loss keeps them, and loss='chi2' or 'quadratic' can change them."
     ]
 
 
@@ -162,6 +168,8 @@ def failure(model: Model, findings: list[Finding]) -> RakeError:
     # A total out of reach also contradicts its neighbours, which would only distract.
     if {Kind.UNREACHABLE, Kind.OUT_OF_REACH, Kind.OUTSIDE_BOUNDS} & kinds:
         infeasible = [kind for kind in infeasible if kind != Kind.CONTRADICTION]
+    if Kind.OUTSIDE_BOUNDS in kinds:
+        infeasible = [Kind.OUTSIDE_BOUNDS]
     merged = [merge(findings, kind) for kind in infeasible or [Kind.NOT_CONVERGED]]
     found = [item for item in merged if item is not None]
     parts = "\n".join(paragraph(model, item) for item in found).split("\n")

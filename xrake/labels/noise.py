@@ -24,21 +24,17 @@ def twin(dim: Hashable) -> str:
 def read_noise(model: Model) -> Noise:
     """The covariance of all the entries, in amounts."""
     statement = model.entries.layout.statement
-    variance = factor = None
+    variance = None
     if statement.variance is not None or any(m.variance is not None for m in statement.margins.values()):
         variance = _variances(model)
-    if statement.covariance is not None:
-        factor = _covariance_factor(model)
-    elif model.draws is not None:
-        factor = np.concatenate(model.draws)
-        factor -= np.concatenate(model.observed)[:, :, None]
-        factor /= np.sqrt(factor.shape[2] - 1)
-        factor[~_given(model)] = 0
     scale = full_scale(model)
-    return Noise(
-        None if variance is None else to_amounts(variance, scale, 2),
-        None if factor is None else to_amounts(factor, scale),
-    )
+    variance = None if variance is None else to_amounts(variance, scale, 2)
+    if statement.covariance is not None:
+        return Noise(variance, to_amounts(_covariance_factor(model), scale))
+    if model.draws is None:
+        return Noise(variance)
+    gain = _given(model) * scale / np.sqrt(model.draws.shape[2] - 1)
+    return Noise(variance, model.draws, np.concatenate(model.observed), gain)
 
 
 def full_scale(model: Model) -> Array:

@@ -26,10 +26,7 @@ def variables(model: Model, schema: Schema, outcome: Outcome, noise: Noise | Non
     """Every variable of the schema but `rounded`, in the user's units."""
     entries, scales, solution = model.entries, model.scales, outcome.solution
     count = entries.grid.cells
-    cells, totals = (
-        to_amounts(solution.cells, scales.cells, -1),
-        to_amounts(solution.totals, scales.totals, -1),
-    )
+    cells, totals = _as_values(model, solution.cells, solution.totals)
     if scales.void.any():
         totals = np.where(scales.void, np.nan, totals)
     roles = roles_of(model, solution.findings)
@@ -54,8 +51,8 @@ def variables(model: Model, schema: Schema, outcome: Outcome, noise: Noise | Non
             scale = np.where(unknown, np.nan, full_scale(model))
             out["covariance"] = _covariance(entries, schema.twinned, outcome.covariance, scale)
     if outcome.draws is not None:
-        draws = to_amounts(outcome.draws, full_scale(model), -1)
-        out["raked_draws"] = entries.write(draws[:count], draws[count:], [schema.sample_dim])
+        draws = _as_values(model, outcome.draws[:count], outcome.draws[count:])
+        out["raked_draws"] = entries.write(*draws, [schema.sample_dim])
     if "multiplier" in schema.variables:
         out["multiplier"] = entries.write(np.broadcast_to(np.nan, cells.shape), solution.multipliers)
         out["role"] = entries.write(np.broadcast_to(np.int8(Role.CELL), cells.shape), roles)
@@ -71,6 +68,17 @@ def variables(model: Model, schema: Schema, outcome: Outcome, noise: Noise | Non
     ):
         out[name] = entries.per_problem(values)
     return out
+
+
+def _as_values(model: Model, cells: Array, totals: Array) -> tuple[Array, Array]:
+    """From amounts to the user's units, in which the bounds still hold to the last digit."""
+    out = []
+    for amounts, scale, side in zip(
+        (cells, totals), (model.scales.cells, model.scales.totals), model.sides, strict=True
+    ):
+        values, extra = to_amounts(amounts, scale, -1), (..., *[None] * (amounts.ndim - 2))
+        out.append(np.clip(values, side.lower[extra], side.upper[extra]) if side.is_bounded else values)
+    return out[0], out[1]
 
 
 def stray_fill(kind: str, target: Target) -> float:
@@ -114,6 +122,8 @@ def _uncovered(model: Model, roles: Array) -> Array:
         elif used[span].any():
             covered |= family.spread(used[span])
     sizes = np.nan_to_num(np.abs(model.system.cells.observed, dtype=float), copy=False)
+    if model.entries.counted is not None:
+        sizes *= np.broadcast_to(model.entries.counted, operator.shape).reshape(-1, 1)
     whole = operator.parts.reduce(np.add, sizes, "cells")
     sizes *= ~covered.reshape(sizes.shape)
     return ratio(operator.parts.reduce(np.add, sizes, "cells"), whole)

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xrake.core.arrays import Array
-from xrake.errors import InputError
+from xrake.errors import InputError, warn
 from xrake.labels import text
 
 
@@ -23,7 +23,13 @@ class Periods:
 
     def _cut(self, times: pd.Index) -> tuple[Array, pd.Index]:
         group = xr.DataArray(times.values, coords={"time": times.values})["time"]
-        encoded = copy.deepcopy(self.resampler).factorize(group)
+        resampler = copy.deepcopy(self.resampler)
+        if hasattr(resampler, "drop_incomplete"):
+            resampler.drop_incomplete = False
+        try:
+            encoded = resampler.factorize(group)
+        except ValueError as error:
+            raise InputError(f"{self.resampler!r} cannot cut the data's times: {error}") from None
         return encoded.codes.values, encoded.full_index
 
     def number(self, stamps: pd.Index) -> Array:
@@ -33,13 +39,22 @@ class Periods:
         joined = self.times.append(stamps[~early]).dropna().unique().sort_values()
         codes, names = self._cut(joined)
         found = joined.get_indexer(stamps)
-        out = np.where(found >= 0, codes[found] - codes[0], -1)
+        out = np.where(found >= 0, codes[found], -1)
         # An earlier stamp could shift periods that count from the first time, so it is tried alone.
         for stamp in stamps[early].sort_values()[-2:]:
             pair, shifted = self._cut(self.times[:1].insert(0, stamp))
             if pair[0] == pair[1] and shifted[pair[1]] == names[codes[0]]:
-                out[np.asarray(stamps == stamp)] = 0
+                out[np.asarray(stamps == stamp)] = codes[0]
         return out
+
+    def named(self, stamps: pd.Index) -> Array | None:
+        """If the resampler labels its periods at a chosen edge and the stamps are such labels, their periods."""
+        if not (getattr(self.resampler, "closed", None) or getattr(self.resampler, "label", None)):
+            return None
+        names = self._cut(self.times)[1]
+        found = names.get_indexer(stamps)
+        inside = np.asarray((stamps >= names[0]) & (stamps <= names[-1]))
+        return found if inside.any() and (found[inside] >= 0).all() else None
 
     def partial(self) -> Array:
         """The periods in which a time step is lacking, at either end or in a gap."""
@@ -51,7 +66,7 @@ class Periods:
         starts, ends = self.times[np.append(True, ~regular)], self.times[np.append(~regular, True)]
         edges, beyond = starts.append(ends), (starts - step).append(ends + step)
         own = self.number(edges)
-        return np.unique(own[own == self.number(beyond)])
+        return np.unique(own[(own == self.number(beyond)) & (own >= 0)])
 
 
 def match(times: pd.Index, stamps: pd.Index, resampler: Any, dim: Hashable, what: str) -> tuple[Array, Array]:
@@ -59,13 +74,22 @@ def match(times: pd.Index, stamps: pd.Index, resampler: Any, dim: Hashable, what
     periods = Periods(times, resampler)
     numbers = periods.number(times.append(stamps))
     ours, theirs = numbers[: len(times)], numbers[len(times) :]
+    if (named := periods.named(stamps)) is not None:
+        theirs = named
+    frequency = getattr(resampler, "freq", "a season")
+    gaps = np.diff(np.sort(theirs[theirs >= 0]))
+    if len(gaps) and gaps.min() == gaps.max() >= 3:
+        warn(
+            f"On {dim!r}, {what} has a total for only one in every {gaps[0]} periods of {frequency!r}, and it applies "
+            "to that period alone. Use a longer frequency; or, if that is meant, add the other periods as NaN."
+        )
     twice = pd.Index(theirs).duplicated(keep=False) & (theirs >= 0)
     if twice.any():
         raise InputError(
-            f"On {dim!r}, {what} has several stamps in one period of {resampler.freq!r}: "
+            f"On {dim!r}, {what} has several stamps in one period of {frequency!r}: "
             f"{text.labels(stamps[twice])}. Give one total a period, or a shorter frequency."
         )
-    stamp_of = np.full(numbers.max() + 2, -1)
+    stamp_of = np.full(max(numbers.max(), theirs.max()) + 2, -1)
     stamp_of[theirs[theirs >= 0]] = np.flatnonzero(theirs >= 0)
     return stamp_of[ours], np.isin(theirs, periods.partial())
 

@@ -46,8 +46,13 @@ def coordinates(layout: Layout, with_draws: bool = False) -> xr.Coordinates:
 
 def _renamed(coord: xr.DataArray, dim: Hashable) -> xr.Variable:
     """A coordinate under another name; it is no longer the CF axis."""
-    attrs = {key: value for key, value in coord.attrs.items() if key not in ("axis", "bounds")}
-    return xr.Variable([dim], coord.values, attrs, dict(coord.encoding))
+    attrs = {
+        key: value for key, value in coord.attrs.items() if key not in ("axis", "bounds", "standard_name")
+    }
+    if str(attrs.get("units")).startswith("degree"):
+        attrs["units"] = "degree"
+    attrs.setdefault("long_name", str(coord.name))
+    return xr.Variable([dim], coord.to_index() if getattr(coord.dtype, "tz", None) else coord.values, attrs, dict(coord.encoding))
 
 
 def twin_coordinates(source: xr.DataArray, dims: list[Hashable]) -> dict[Hashable, xr.Variable]:

@@ -32,7 +32,7 @@ class Samples:
         rng = np.random.default_rng([self.seed, columns.start, samples.start])
         values = np.broadcast_to(mean, shape)
         if self.model.draws is not None:
-            given = np.concatenate([part[:, columns, samples] for part in self.model.draws])
+            given = np.ascontiguousarray(self.model.draws[:, columns, samples])
             values = np.where(np.isnan(mean), np.nan, to_amounts(given, take_columns(self.scale, columns)))
         elif noise.factor is not None:
             normal = rng.standard_normal((shape[1], noise.factor.shape[2], shape[2]))

@@ -78,17 +78,15 @@ class SparseGrid(Grid):
     def at_cells(self, variable: xr.Variable) -> Array:
         return np.atleast_1d(look_up(variable, self.index))
 
-    def read(self, variable: xr.Variable, extra: Hashable | None = None) -> tuple[Array, Array]:
+    def read_all(self, variable: xr.Variable, extra: Hashable | None = None) -> Array:
         if not variable.ndim:
-            values = np.asarray(variable.values).reshape(1, 1)
-            return values, values if self.aggregates else values[:0]
+            return np.asarray(variable.values).reshape(1, 1)
         at = {dim: positions[:, None] for dim, positions in self.positions(slice(None)).items()}
         shape: tuple[int, ...] = (len(self.flat), 1)
         if extra in variable.dims:
             at = {dim: positions[:, :, None] for dim, positions in at.items()}
             at[extra], shape = np.arange(variable.sizes[extra]), (*shape, variable.sizes[extra])
-        values = np.broadcast_to(look_up(variable, at), shape)
-        return values[: self.cells], values[self.cells :]
+        return np.broadcast_to(look_up(variable, at), shape)
 
     def write(
         self, cells: Array, aggregates: Array, extra: Sequence[Hashable] = (), fill: Any = None

@@ -6,6 +6,7 @@ from collections.abc import Hashable, Mapping
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xrake.core.arrays import Array
@@ -80,9 +81,10 @@ class Target:
             self.kept[dim] = np.arange(axis.size) if found is None else found
             if (self.kept[dim] < 0).all():
                 timed = axis.index is not None and align.calendar(axis.index)
+                hint = _periods_hint(dim, self.axes[dim].index) if timed else ""
                 raise InputError(
                     f"On {dim!r}, none of the labels of {self.what} ({text.labels(self.axes[dim].index)}) is "
-                    f"among the data's ({text.labels(axis.index)}).{_periods_hint(dim) if timed else ''}"
+                    f"among the data's ({text.labels(axis.index)}).{hint}"
                 )
         else:
             raise InputError(
@@ -102,16 +104,28 @@ class Target:
 
     def _check_time_steps(self, axes: Mapping[Hashable, Axis]) -> None:
         """Monthly stamps match the first days of daily data, which is rarely what is meant."""
-        for dim in self.kept:
-            ours, theirs = axes[dim].index, self.axes[dim].index
-            if ours is None or theirs is None or not align.calendar(ours) or (self.kept[dim] >= 0).all():
+        times = {dim: axes[dim].index for dim, found in self.kept.items() if (found < 0).any()}
+        for dim, grouping in self.groupings.items():
+            if (
+                grouping.grouper is None
+                and grouping.source.chunks is None
+                and grouping.source.dtype.kind == "M"
+            ):
+                times[dim] = pd.Index(np.unique(grouping.source.values)).dropna()
+        for dim, ours in times.items():
+            theirs = self.axes[dim].index
+            if ours is None or theirs is None or not (align.calendar(ours) and align.calendar(theirs)):
                 continue
-            fine, coarse = periods.step_of(ours), periods.step_of(theirs)
-            if not self.summed or (fine and coarse and coarse > 2.5 * fine and len(theirs) > 2):
+            fine, coarse, matched = (
+                periods.step_of(ours),
+                periods.step_of(theirs),
+                int(ours.isin(theirs).sum()),
+            )
+            if matched < len(ours) and (not self.summed or (fine and coarse and coarse > 2.5 * fine)):
                 message = (
-                    f"{self.what} has totals for only {int((self.kept[dim] >= 0).sum())} of the {len(ours)} "
-                    f"steps of {dim!r}, and each would apply to that step alone.{_periods_hint(dim)} "
-                    "If single steps are meant, reindex it to all the steps."
+                    f"{self.what} has totals for only {matched} of the {len(ours)} steps of {dim!r}, and each would "
+                    f"apply to that step alone.{_periods_hint(dim, theirs)} If single steps are meant, reindex it "
+                    "to all the steps."
                 )
                 if not self.summed:
                     raise InputError(message)
@@ -146,6 +160,7 @@ class Target:
         for dim, grouping in self.groupings.items():
             if grouping.source.chunks is None and grouping.partial is not None and self.margin.how == "sum":
                 self._warn_partial(dim, grouping.partial)
+        self._warn_selected(statement.data)
         factors = [] if self.margin.coefficients is None else [self.margin.coefficients]
         measure = statement.measure
         if self.margin.how == "sum":
@@ -157,17 +172,30 @@ class Target:
         ]
         check_units(units[0], units[1], units[2:] if self.margin.how == "sum" else [], step, self.what)
 
+    def _warn_selected(self, data: xr.DataArray) -> None:
+        """One group's total, picked with .sel, has lost the dim that ties it to its cells."""
+        for name, label in self.values.coords.items():
+            group = data.coords[name] if label.ndim == 0 and name in data.coords else None
+            if group is None or group.chunks is not None or not {*self.values.coords}.isdisjoint(group.dims):
+                continue
+            if label.chunks is None and 0 < (group.values == label.values).sum() < group.size:
+                warn(
+                    f"{self.what} is labelled {name}={text.label(label.values[()])}, but has no dim {name!r}, so it is "
+                    f"the total of every {name}. Select with a list to keep the dim, or drop the label with drop_vars."
+                )
+
     def _warn_partial(self, dim: Hashable, partial: Array) -> None:
         if self.values.chunks is None and self.margin.values is not None:
             given = align.dense(self.values.variable).notnull()
             partial = partial & given.any([other for other in given.dims if other != dim]).values
-        if partial.any():
-            warn(
-                f"The data covers only part of the periods {text.labels(self.axes[dim].label(partial))} of "
-                f"{self.what}, so a whole period's sum falls on the steps that are there. "
-                "Set those totals to NaN, or use how='mean'."
-            )
+        self.groupings[dim].warn_partial(partial)
 
 
-def _periods_hint(dim: Hashable) -> str:
-    return f" For totals over periods, write xrake.Margin(totals, by={{{dim!r}: TimeResampler('MS')}})."
+def _periods_hint(dim: Hashable, stamps: pd.Index | None) -> str:
+    step = periods.step_of(stamps) if stamps is not None and align.calendar(stamps) else None
+    days = 30 if step is None else step / pd.Timedelta(days=1)
+    lengths = {"YS": (360, 366), "QS": (89, 92), "MS": (28, 31), "D": (1, 1), "h": (0.04, 0.042)}
+    frequency = next((name for name, (low, high) in lengths.items() if low <= days <= high), f"{days:.0f}D")
+    return (
+        f" For totals over periods, write xrake.Margin(totals, by={{{dim!r}: TimeResampler({frequency!r})}})."
+    )

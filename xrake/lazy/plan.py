@@ -23,7 +23,7 @@ from xrake.labels.layout import Layout
 from xrake.labels.noise import twin
 from xrake.labels.outputs import stray_fill
 from xrake.labels.schema import Schema
-from xrake.labels.strays import find_strays, refuse_strays
+from xrake.labels.strays import Strays, find_strays, refuse_strays
 from xrake.lazy import collapse, iterate
 from xrake.lazy.blocks import Blocks, Objects
 from xrake.lazy.recipe import Key, Recipe, is_of_totals, take_apart
@@ -37,6 +37,8 @@ def solve(schema: Schema) -> dict[str, xr.Variable]:
     """The variables of a result, without computing anything."""
     plan = _Plan(schema)
     layout, limit = schema.layout, dask.config.get("xrake.gather-limit", GATHER_LIMIT)
+    if not isinstance(limit, int | float):
+        raise InputError(f"The dask setting xrake.gather-limit is a number of entries, not {limit!r}.")
     split = [dim for dim in plan.core if len(plan.chunks[dim]) > 1]
     size = math.prod(layout.axes[dim].size for dim in plan.core)
     if not split:
@@ -149,13 +151,21 @@ class _Plan:
         )
 
     def _guard(self) -> list[Objects]:
-        """Check for totals whose batch label the data lacks: now, or first thing if they are chunked."""
+        """Check that labels match: now, or before the solve where that takes chunked values."""
         strays = [] if self.layout.statement.unreachable == "skip" else find_strays(self.layout)
+        masks = [
+            (str(grouping.no_match()), self.variables[target.name, "by", dim].data.max())
+            for target in self.layout.targets
+            for dim, grouping in target.groupings.items()
+            if grouping.source.chunks is not None
+        ]
         if not any(dask.is_dask_collection(flags) for _, flags in strays):
             refuse_strays(strays)
+            strays = []
+        if not strays and not masks:
             return []
         return [
-            Objects(da.from_delayed(dask.delayed(refuse_strays)(strays), (), meta=np.zeros((), object)), [])
+            Objects(da.from_delayed(dask.delayed(_match)(strays, masks), (), meta=np.zeros((), object)), [])
         ]
 
     def _pick(self, blocks: Blocks, objects: Objects, names: Any) -> dict[str, xr.Variable]:
@@ -195,3 +205,10 @@ def _solve_block(
     if recipe.is_default:
         review_zero_labels(layout, by_default=True)
     return engine.arrays(layout, request)
+
+
+def _match(strays: Strays, masks: list[tuple[str, int]]) -> None:
+    for message, largest in masks:
+        if largest < 0:
+            raise InputError(message)
+    refuse_strays(strays)

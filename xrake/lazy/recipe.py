@@ -52,11 +52,14 @@ def take_apart(layout: Layout) -> dict[Key, xr.Variable]:
                 out[target.name, name] = align.reorder(variable, order)
         if target.coefficients is not None:
             out[target.name, "coefficients"] = target.coefficients
-        out |= {(target.name, "by", dim): _codes(grouping) for dim, grouping in target.groupings.items()}
+        out |= {
+            (target.name, "by", dim): _codes(grouping, target.margin.how)
+            for dim, grouping in target.groupings.items()
+        }
     return out
 
 
-def _codes(grouping: Grouping) -> xr.Variable:
+def _codes(grouping: Grouping, how: str) -> xr.Variable:
     source = grouping.source
     if source.chunks is None:
         return grouping.codes
@@ -64,16 +67,20 @@ def _codes(grouping: Grouping) -> xr.Variable:
     data = source.data if grouping.grouper is None else source.data.rechunk(-1)
     bare = replace(grouping, source=xr.Variable((), 0))
     return xr.Variable(
-        source.dims, data.map_blocks(_Encoder(bare), dtype=np.int32, meta=np.zeros(0, np.int32))
+        source.dims, data.map_blocks(_Encoder(bare, how), dtype=np.int32, meta=np.zeros(0, np.int32))
     )
 
 
 @dataclass(frozen=True)
 class _Encoder:
     grouping: Grouping
+    how: str
 
     def __call__(self, labels: Array) -> Array:
-        return self.grouping.encode(labels.ravel())[0].astype(np.int32).reshape(labels.shape)
+        codes, partial = self.grouping.encode(labels.ravel())
+        if partial is not None and self.how == "sum":
+            self.grouping.warn_partial(partial)
+        return codes.astype(np.int32).reshape(labels.shape)
 
 
 class Recipe:
