@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from xrake.io.table import read_table
     from xrake.problem import Problem
     from xrake.report import Report
-    from xrake.summary import Summary
+    from xrake.result.summary import Summary
 
 __all__ = [
     "ConvergenceError",
@@ -43,7 +43,7 @@ __all__ = [
 ]
 
 # These load on first use, which keeps the import quick.
-_LAZY = {"Problem": "problem", "Report": "report", "Summary": "summary"}
+_LAZY = {"Problem": "problem", "Report": "report", "Summary": "result.summary"}
 _LAZY |= {"load": "io.files", "save": "io.files", "read_table": "io.table"}
 
 

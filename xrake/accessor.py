@@ -11,9 +11,9 @@ from xrake.api import rake, rake_source
 from xrake.options import Margins, ProblemOptions, RakeOptions
 
 if TYPE_CHECKING:
-    from xrake.plot import ArrayPlots, ResultPlots
     from xrake.problem import Problem
-    from xrake.summary import Summary
+    from xrake.result.plot import ArrayPlots, ResultPlots
+    from xrake.result.summary import Summary
 
 
 @xr.register_dataarray_accessor("rake")
@@ -37,7 +37,7 @@ class DataArrayAccessor:
     @property
     def plot(self) -> ArrayPlots:
         """Draw a sensitivity, with ``.influence()``."""
-        from xrake.plot import ArrayPlots
+        from xrake.result.plot import ArrayPlots
 
         return ArrayPlots(self._data)
 
@@ -69,13 +69,13 @@ class DatasetAccessor:
         top : int
             How many of the entries that moved most to list.
         """
-        from xrake.summary import summarize
+        from xrake.result.summary import summarize
 
         return summarize(self._data, top)
 
     @property
     def plot(self) -> ResultPlots:
         """Draw a result, with ``.scatter()``, ``.intervals()`` or ``.adjustment()``."""
-        from xrake.plot import ResultPlots
+        from xrake.result.plot import ResultPlots
 
         return ResultPlots(self._data)

@@ -10,21 +10,22 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xrake.core.batch import run
-from xrake.core.montecarlo import monte_carlo
+from xrake.core.solvers.batch import run
+from xrake.core.solvers.montecarlo import monte_carlo
 from xrake.core.system import Kind, Settings, Solution
 from xrake.core.threads import Progress, serial_blas
 from xrake.errors import warn
-from xrake.labels import messages, outputs
+from xrake.labels import messages
 from xrake.labels.assemble import Model, assemble
 from xrake.labels.entries import Entries
 from xrake.labels.layout import Layout
 from xrake.labels.noise import read_noise
 from xrake.labels.samples import Samples
-from xrake.labels.schema import Schema
 from xrake.labels.seeding import cells_to_seed
 from xrake.labels.strays import find_strays, refuse_strays
 from xrake.options import Request
+from xrake.result import outputs
+from xrake.result.schema import Schema
 
 
 def build(layout: Layout, fold: Iterable[Hashable] = ()) -> Model:
@@ -72,7 +73,7 @@ def solve(model: Model, schema: Schema) -> dict[str, xr.Variable]:
         judge(model, outcome.solution, request)
         whole = {}
         if request.integers:
-            from xrake.whole import rounded
+            from xrake.result.whole import rounded
 
             whole["rounded"] = rounded(model, outcome.solution, request)
         return outputs.variables(model, schema, outcome, noise) | whole

@@ -11,12 +11,12 @@ import xarray as xr
 
 from xrake import engine, report
 from xrake.errors import InputError
-from xrake.labels import result
 from xrake.labels.guards import review_zero_labels
 from xrake.labels.layout import Layout
-from xrake.labels.operators import operators
-from xrake.labels.schema import Schema
 from xrake.options import Margins, ProblemOptions, Request, Selection, SolveOptions, check_names, state
+from xrake.result import dataset
+from xrake.result.operators import operators
+from xrake.result.schema import Schema
 from xrake.sensitivity import Sensitivities
 
 if TYPE_CHECKING:
@@ -76,8 +76,8 @@ class Problem:
         if self._layout.is_lazy:
             from xrake.lazy import plan
 
-            return result.dataset(schema, plan.solve(schema))
-        return result.dataset(schema, engine.solve(self._model, schema))
+            return dataset.build(schema, plan.solve(schema))
+        return dataset.build(schema, engine.solve(self._model, schema))
 
     def check(self) -> report.Report:
         """Find out whether the totals can be met, without raising.

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from xrake.core.batch import run
-from xrake.core.nullspace import Redundancy
-from xrake.core.presolve import chi2_sizes, presolve
+from xrake.core.linear.nullspace import Redundancy
+from xrake.core.presolve.reduce import chi2_sizes, presolve
+from xrake.core.solvers.batch import run
 from xrake.core.system import Finding, Kind, Settings
 from xrake.labels import messages
 from xrake.labels.assemble import Model

@@ -11,16 +11,17 @@ import xarray as xr
 
 from xrake import engine
 from xrake.core.arrays import Array, slices
-from xrake.core.solve import solve
+from xrake.core.solvers.general import solve
 from xrake.errors import InputError
-from xrake.labels import metadata, result, text
+from xrake.labels import text
 from xrake.labels.amounts import to_amounts
 from xrake.labels.assemble import Model
 from xrake.labels.layout import select
 from xrake.labels.margin_rows import MarginRows
 from xrake.labels.noise import full_scale, twin
-from xrake.labels.schema import memory
 from xrake.options import Request
+from xrake.result import dataset, metadata
+from xrake.result.schema import memory
 
 
 class Sensitivities:
@@ -44,7 +45,7 @@ class Sensitivities:
         if margin is None:
             return self._like_data(found, title)
         rows, span = self._margin(margin)
-        coords = result.margin_coordinates(self.layout, rows.target)
+        coords = dataset.margin_coordinates(self.layout, rows.target)
         return self._labelled(rows.write(found[span], fill=0.0), title, coords)
 
     def column(self, labels: Mapping, margin: str | None) -> xr.DataArray:
@@ -84,7 +85,7 @@ class Sensitivities:
             out[:, :, run] = self._apply(unit)
         out = out.reshape(*out.shape[:2], *sizes.values())
         variable = self.entries.write(out[: self.count], out[self.count :], map(twin, sizes))
-        coords = result.twin_coordinates(source, list(sizes))
+        coords = dataset.twin_coordinates(source, list(sizes))
         return self._labelled(variable, f"derivative of raked {self._name}", coords).rename("jacobian")
 
     def _apply(self, change: Array) -> Array:
@@ -135,7 +136,7 @@ class Sensitivities:
         return self._labelled(self.entries.write(values[: self.count], values[self.count :]), title, {})
 
     def _labelled(self, variable: xr.Variable, title: str, added: Mapping) -> xr.DataArray:
-        coords = result.coordinates(self.layout).to_dataset()
+        coords = dataset.coordinates(self.layout).to_dataset()
         coords = coords.drop_dims([dim for dim in coords.dims if dim not in variable.dims])
         labelled = coords.assign(sensitivity=variable).assign_coords(added)
         metadata.tidy_coordinates(labelled)

@@ -12,7 +12,10 @@ from numpy.testing import assert_allclose
 import xrake
 from tests import workloads
 from tests.reference import Table, general_path
-from xrake.core import independent, nullspace, runs, scaling
+from xrake.core.linear import nullspace
+from xrake.core.operators import runs
+from xrake.core.propagate import independent
+from xrake.core.solvers import scaling
 
 seeds = st.integers(0, 10**6)
 
@@ -71,7 +74,7 @@ def test_scaling(seed, shape):
 @pytest.mark.parametrize("spread", [1, 5])
 def test_scaling_serves_a_large_table(spread):
     table, margins = workloads.two_way(400, 300, spread)
-    with mock.patch("xrake.core.methods.solve", side_effect=AssertionError):
+    with mock.patch("xrake.core.solvers.methods.solve", side_effect=AssertionError):
         fast = table.rake(margins)
     assert_allclose(fast.raked, table.rake(margins, method="newton").raked, 1e-7)
     slopes = np.log(fast.raked / table) + fast.multiplier_margin0 + fast.multiplier_margin1

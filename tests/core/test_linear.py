@@ -6,10 +6,10 @@ from numpy.testing import assert_allclose
 
 from tests import workloads
 from tests.reference import Table
-from xrake.core import linear
-from xrake.core.blocks import Blocks
-from xrake.core.presolve import presolve
-from xrake.core.structure import stage
+from xrake.core.linear import hessian as linear
+from xrake.core.linear.blocks import Blocks
+from xrake.core.operators.structure import stage
+from xrake.core.presolve.reduce import presolve
 from xrake.core.system import Settings
 
 METHODS = {

@@ -1,5 +1,6 @@
 """Small array helpers that the whole core shares."""
 
+import math
 from itertools import pairwise
 from typing import Any
 
@@ -9,6 +10,8 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 TINY = np.finfo(float).tiny
+ROUNDING = 1e-14
+"""The share by which a sum of floats may be off."""
 
 
 def ratio(top: Any, bottom: Any, otherwise: float = 0.0) -> Array:
@@ -22,9 +25,16 @@ def ratio(top: Any, bottom: Any, otherwise: float = 0.0) -> Array:
 
 def times(matrix: Any, values: Array) -> Array:
     """Apply a sparse matrix along the first axis."""
-    width = int(np.prod(values.shape[1:]))
+    width = math.prod(values.shape[1:])
     flat = values.reshape(len(values)) if width == 1 else values.reshape(len(values), width)
     return (matrix @ flat).reshape(matrix.shape[0], *values.shape[1:])
+
+
+def sum_by(groups: Array, values: Array, size: int) -> Array:
+    """Add up the rows of each group, leaving out those of group -1."""
+    width = values.shape[1]
+    places = (groups[:, None] + 1) * width + np.arange(width)
+    return np.bincount(places.ravel(), values.ravel(), (size + 1) * width)[width:].reshape(size, width)
 
 
 def take_columns(values: Array, columns: Any) -> Array:
@@ -57,5 +67,5 @@ def rank_within(groups: Array) -> Array:
 def slices(count: int, width: int, budget: int) -> list[slice]:
     """Cut `count` items of `width` numbers each into even runs of about `budget` numbers."""
     runs = -(-count // max(1, budget // max(width, 1)))
-    edges = np.linspace(0, count, runs + 1).round().astype(int).tolist()
+    edges = [-(-count * run // max(runs, 1)) for run in range(runs + 1)]
     return [slice(start, stop) for start, stop in pairwise(edges)]

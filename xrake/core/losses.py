@@ -76,8 +76,10 @@ class Entropic(Loss):
 
     def value(self, position: Array, data: Data) -> Array:
         # In two halves, because the factor from 1e-200 to 1e200 overflows.
-        half = np.exp(0.5 * position)
-        return data.y * half * half
+        half = 0.5 * position
+        values = data.y * np.exp(half, out=half)
+        values *= half
+        return values
 
     def curvature(self, position: Array, x: Array, data: Data) -> Array:
         return x

@@ -12,7 +12,7 @@ import numpy as np
 
 from xrake.core.arrays import Array, take_columns
 from xrake.core.losses import Loss
-from xrake.core.operator import Operator, Parts
+from xrake.core.operators.operator import Operator, Parts
 from xrake.core.threads import extremes
 
 

@@ -51,7 +51,7 @@ def extremes(values: Any) -> tuple[float, float, bool]:
 
     def scan(part: Any) -> tuple[float, float, bool]:
         least, most, gaps = np.inf, -np.inf, False
-        for block in np.array_split(part, part.size // 2**16 + 1):
+        for block in (part[start : start + 2**16] for start in range(0, len(part), 2**16)):
             low, high = block.min(initial=np.inf), block.max(initial=-np.inf)
             if low != low:
                 gaps, low, high = (

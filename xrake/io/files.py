@@ -13,7 +13,7 @@ from xrake.errors import InputError
 from xrake.io.atomic import replacing
 from xrake.io.encoding import decode, encode
 from xrake.io.writer import write_table
-from xrake.views import require_format
+from xrake.result.views import require_format
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".tab")
 _SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")

@@ -149,11 +149,11 @@ def _parents(index: pd.Index, dim: Hashable, tree: Any) -> Array:
 
 def zero_labels(data: xr.DataArray, draws: Hashable) -> dict[Hashable, Any]:
     """The dims that hold the label 0, apart from space, time and sample axes."""
-    found = {}
+    found, coords = {}, data.coords.variables
     for dim in data.dims:
-        if dim == draws or dim not in data.coords or _is_axis(dim, data.coords[dim].variable):
+        if dim == draws or dim not in coords or coords[dim].dtype.kind in "Mm" or _is_axis(dim, coords[dim]):
             continue
-        values = np.asarray(data.coords[dim].values)
+        values = np.asarray(coords[dim].values)
         if values.dtype.kind in "iuf":
             zeros = values[values == 0].tolist()
         elif values.dtype.kind in "OUST":

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from xrake.core.arrays import Array
-from xrake.core.operator import Family, Operator, Parts
+from xrake.core.operators.operator import Family, Operator, Parts
 from xrake.labels import align, text
 from xrake.labels.grid import DenseGrid, Grid, unravel
 from xrake.labels.layout import Layout

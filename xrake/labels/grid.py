@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xrake.core.arrays import Array
-from xrake.core.operator import Family
+from xrake.core.operators.operator import Family
 from xrake.labels import align
 from xrake.labels.axes import Axis
 from xrake.labels.layout import Layout
@@ -111,9 +111,11 @@ class Grid:
         flat, codes = np.zeros(1, np.intp), np.zeros((1,) * len(self.shape), np.intp)
         for (held, place), size in zip(keys, sizes, strict=True):
             flat = (flat[:, None] * size + held).ravel()
+            if place.size == len(held) == 1 and place.item() == 0:
+                continue
             if codes.size == 1 and codes.item() == 0:
                 codes = place
-            elif codes.min() >= 0 and place.min() >= 0:
+            elif min(codes.min(), place.min()) >= 0:
                 codes = codes * np.intp(len(held)) + place
             else:
                 codes = np.where((codes < 0) | (place < 0), -1, codes * np.intp(len(held)) + place)

@@ -130,15 +130,15 @@ class Layout:
                 f"hard={hard!r} is not a selection such as {{'county': 0}}, a list of them, "
                 "a boolean DataArray, True or False."
             )
-        chosen = xr.Variable((), False)
-        for selection in selections:
-            mask = xr.Variable((), True)
-            for dim, labels in selection.items():
-                picked = np.zeros(self.axes[dim].size if dim in self.axes else 0, bool)
-                picked[select(self.axes, dim, labels, "hard")] = True
-                mask = mask & xr.Variable([dim], picked)
-            chosen = chosen | mask
-        return chosen
+        dims = list(dict.fromkeys(dim for selection in selections for dim in selection))
+        picks = [
+            {dim: select(self.axes, dim, labels, "hard") for dim, labels in item.items()}
+            for item in selections
+        ]
+        chosen = np.zeros([self.axes[dim].size for dim in dims], bool)
+        for pick in picks:
+            chosen[np.ix_(*(np.ravel(pick.get(dim, range(self.axes[dim].size))) for dim in dims))] = True
+        return xr.Variable(dims, chosen)
 
 
 def select(axes: Mapping, dim: Hashable, labels: Any, what: str) -> Any:

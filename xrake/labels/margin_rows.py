@@ -11,7 +11,7 @@ import scipy.sparse as sp
 import xarray as xr
 
 from xrake.core.arrays import Array
-from xrake.core.operator import Family
+from xrake.core.operators.operator import Family
 from xrake.labels import align
 from xrake.labels.grid import Grid, Key, crossings, flatten, unravel
 from xrake.labels.layout import Layout

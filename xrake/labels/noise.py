@@ -8,13 +8,14 @@ import numpy as np
 import xarray as xr
 
 from xrake.core.arrays import Array, ratio
-from xrake.core.propagate import Noise
+from xrake.core.propagate.delta import Noise
 from xrake.errors import InputError
 from xrake.labels import align, text
 from xrake.labels.amounts import to_amounts
-from xrake.labels.assemble import Model, lengths, read_argument, read_margins, stack
+from xrake.labels.assemble import Model
 from xrake.labels.axes import Axis, conform
 from xrake.labels.checks import refuse
+from xrake.labels.values import lengths, read_argument, read_margins, stack
 
 
 def twin(dim: Hashable) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from xrake.core.arrays import Array, take_columns
-from xrake.core.propagate import Noise
+from xrake.core.propagate.delta import Noise
 from xrake.core.system import Side
 from xrake.errors import InputError
 from xrake.labels.amounts import to_amounts

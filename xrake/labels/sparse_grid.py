@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xrake.core.arrays import Array
-from xrake.core.operator import Family
+from xrake.core.operators.operator import Family
 from xrake.errors import InputError
 from xrake.labels import align
 from xrake.labels.grid import Grid, unravel

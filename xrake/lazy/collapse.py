@@ -16,12 +16,13 @@ import xarray as xr
 
 from xrake import engine
 from xrake.core.arrays import Array, ratio
-from xrake.core.operator import Family
+from xrake.core.operators.operator import Family
 from xrake.labels.groups import Codes, Grouping
 from xrake.labels.layout import Layout
-from xrake.labels.schema import Role, Schema
-from xrake.lazy.recipe import Chunk, Key, Recipe
+from xrake.lazy.chunk import Chunk
+from xrake.lazy.recipe import Key, Recipe
 from xrake.options import Request
+from xrake.result.schema import Role, Schema
 
 
 def applies(schema: Schema) -> bool:

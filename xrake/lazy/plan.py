@@ -21,13 +21,13 @@ from xrake.labels import align, text
 from xrake.labels.guards import review_zero_labels
 from xrake.labels.layout import Layout
 from xrake.labels.noise import twin
-from xrake.labels.outputs import stray_fill
-from xrake.labels.schema import Schema
 from xrake.labels.strays import Strays, find_strays, refuse_strays
-from xrake.lazy import collapse, iterate
+from xrake.lazy import collapse, iterate, passes
 from xrake.lazy.blocks import Blocks, Objects
 from xrake.lazy.recipe import Key, Recipe, is_of_totals, take_apart
 from xrake.options import Request
+from xrake.result.outputs import stray_fill
+from xrake.result.schema import Schema
 
 GATHER_LIMIT = 2**23
 """The most entries that one task gathers from several chunks; dask's setting xrake.gather-limit overrides it."""
@@ -127,11 +127,11 @@ class _Plan:
     def iterate(self) -> dict[str, xr.Variable]:
         layout = self.layout
         sizes = {t.name: dict(self.variables[t.name, "values"].sizes) for t in layout.targets}
-        totals = iterate.Totals(sizes, {dim: layout.axes[dim].size for dim in self.batch})
+        totals = passes.Totals(sizes, {dim: layout.axes[dim].size for dim in self.batch})
         driver = iterate.Driver(Blocks(self.recipe, self.variables, self.chunks), totals, self.request)
         blocks = Blocks(self.recipe, self.variables, self.chunks)
         solved = blocks.map(driver, [], [], *self._guard())
-        return self._finish(blocks, solved, partial(iterate.expand, totals), True)
+        return self._finish(blocks, solved, partial(passes.expand, totals), True)
 
     def _finish(self, blocks: Blocks, solved: Objects, expand: Any, reread: bool) -> dict[str, xr.Variable]:
         """The last pass. With `reread` it loads the chunks anew, so that none waits for it in memory."""

@@ -1,0 +1,1 @@
+"""Solves with the dual Hessian."""

@@ -1,0 +1,1 @@
+"""The summing operator M, and what can be read from its structure."""

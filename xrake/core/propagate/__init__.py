@@ -1,0 +1,1 @@
+"""The derivative at a solution, and the delta method."""

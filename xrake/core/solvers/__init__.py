@@ -1,0 +1,1 @@
+"""Whole solves: the general path, its shortcuts, batches and Monte Carlo."""

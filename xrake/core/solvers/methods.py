@@ -1,0 +1,78 @@
+"""Choose how a system is solved, from its structure and the settings."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from xrake.core.arrays import Array
+from xrake.core.solvers.general import solve
+from xrake.core.solvers.scaling import closed_form, scale, suits_scaling
+from xrake.core.solvers.stagewise import stagewise
+from xrake.core.system import Settings, Solution, System
+from xrake.errors import InputError
+
+
+def solve_chunk(system: System, settings: Settings, start: Array | None = None) -> Solution:
+    """Solve by the method asked for. A shortcut that fails hands over to the general path."""
+    if settings.method == "stagewise":
+        return stagewise(system, settings)
+    if settings.method == "ipf":
+        _require_proportional(system)
+    return shortcut(system, settings) or solve(system, settings, start)
+
+
+def shortcut(system: System, settings: Settings) -> Solution | None:
+    """Solve by scaling, where the structure allows it and it succeeds."""
+    cells, families = system.cells, _given_families(system)
+    is_closed = len(families) == 1 and settings.method in ("auto", "ipf")
+    if not (is_closed or (settings.method == "auto" and suits_scaling(system, families))):
+        return None
+    if not system.loss.proportional or _obstacle(system) or np.isinf(cells.weights).any():
+        return None
+    if min(cells.extremes[0], system.totals.extremes[0]) < 0:
+        return None
+    seed = np.where(system.absent, 0.0, cells.observed) if system.absent.any() else cells.observed
+    found = (
+        closed_form(system, settings, families[0], seed)
+        if is_closed
+        else scale(system, settings, families, seed)
+    )
+    if found is None:
+        return None
+    if system.absent.any():
+        np.copyto(found.cells, np.nan, where=system.absent)
+    general = partial(solve, system, settings.replace(method="newton"), found.multipliers)
+    found.derivative = lambda: general().derivative()
+    return found
+
+
+def _given_families(system: System) -> list[int]:
+    given = ~np.isnan(system.totals.observed)
+    return [index for index, span in enumerate(system.operator.spans) if given[span].any()]
+
+
+def _obstacle(system: System) -> str | None:
+    """What keeps the solution from being the cells times one factor for each total."""
+    cells, totals = system.cells, system.totals
+    if (~np.isnan(totals.observed) & (totals.weights < np.inf)).any():
+        return "soft totals"
+    if cells.is_bounded or totals.is_bounded:
+        return "bounds"
+    if any(system.operator.families[index].codes is None for index in _given_families(system)):
+        return "coefficients"
+    finite = np.where(cells.weights < np.inf, cells.weights, np.nan)
+    if (np.fmin.reduce(finite, axis=0) < np.fmax.reduce(finite, axis=0)).any():
+        return "unequal weights"
+    if cells.extremes[2] and (np.isnan(cells.observed) & ~system.absent).any():
+        return "missing cells"
+    return None
+
+
+def _require_proportional(system: System) -> None:
+    obstacle = _obstacle(system) if system.loss.name == "entropic" else f"the {system.loss.name} loss"
+    if obstacle:
+        raise InputError(
+            f"method='ipf' cannot serve a problem with {obstacle}. Use method='newton' or 'auto'."
+        )

@@ -1,0 +1,1 @@
+"""From a solution to the labelled result, and what reads one. Private."""
