@@ -155,3 +155,15 @@ def test_a_kill_during_the_write(how):
     for _ in range(500):
         time.sleep(0.01 * (set(Path().iterdir()) != before))
     assert (Path("slow.nc").read_bytes(), set(Path().iterdir())) == (old, before)
+
+
+def test_columns_that_two_tables_share():
+    Path("t.csv").write_text("k,g,n,w\na,1.1,1,1\nb,1.1,3,2\nc,1.10,5,1\n")
+    Path("s.csv").write_text("g,n,w\n1.1,20,1\n1.10,22,1\n")
+    invoke("rake t.csv out.csv --dims k --var n --margin s.csv")
+    assert pd.read_csv("out.csv").raked.tolist() == [5, 15, 22]
+
+
+def test_a_suppressed_column_names_its_line():
+    Path("t.csv").write_text("k,v\na,Suppressed\nb,Suppressed\nc,12\n")
+    assert "--na-values Suppressed" in invoke("rake t.csv out.csv --dims k --var v --margin 3", 2)

@@ -67,7 +67,7 @@ def test_scaling(seed, shape):
     summed = [rng.choice(dims, rng.integers(1, len(dims)), replace=False) for _ in range(rng.integers(2, 4))]
     margins = [truth.sum(list(names)).T[::-1] for names in summed]
     margins[0] = margins[0].where(margins[0] < margins[0].max())
-    with mock.patch.multiple(scaling, _LEAST_CELLS=0, _SLAB=20):
+    with mock.patch.object(scaling, "_LEAST_CELLS", 0), mock.patch("xrake.core.solvers.factors._SLAB", 20):
         same(lambda: data.rake(margins, variance=1.0, return_covariance=False), ("raked", "variance"), 1e-6)
 
 
@@ -101,3 +101,21 @@ def test_islands(seed):
     margins[0][0, 0] = np.nan
     uncertain = [xrake.Margin(margin, variance=margin) for margin in margins]
     same(lambda: data.rake(uncertain, loss="chi2", consistency_tol=0.1), ("raked", "variance"), 1e-6)
+
+
+@pytest.mark.parametrize("shape", [(200, 150), (30, 30, 30)])
+@pytest.mark.parametrize("options", [{}, {"lower": 0}, {"loss": "gras"}, {"method": "ipf"}])
+def test_scaling_reconciles_rounded_totals(shape, options):
+    rng, dims = np.random.default_rng(0), list("abc")[: len(shape)]
+    truth, data = (xr.DataArray(rng.lognormal(0, 1, shape), dims=dims) for _ in range(2))
+    margins = [truth.sum(dim).astype("f4") for dim in dims] + [truth.sum()]
+    with mock.patch("xrake.core.solvers.methods.solve", side_effect=AssertionError):
+        fast = data.rake(margins, **options)
+    general = data.rake(margins, method="newton")
+    assert_allclose(fast.raked, general.raked, 1e-9)
+    assert fast.rake.summary().totals["reconciled"] > 0
+
+
+def test_scaling_with_some_cells_pinned():
+    table = workloads.two_way(200, 150, 1)[0]
+    assert_allclose(table.rake([(2 * table).where(table > 5), 2 * table.sum()]).raked, 2 * table, 1e-8)

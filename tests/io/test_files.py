@@ -1,3 +1,4 @@
+import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
@@ -81,3 +82,22 @@ def test_a_lazy_result_replaces_its_source_through_a_link(seed, margins, tmp_pat
     xr.testing.assert_allclose(xrake.load(path).raked, seed.rake(margins).raked)
     assert link.is_symlink()
     assert path.stat().st_mode & 0o777 == 0o640
+
+
+def test_durations_come_back(tmp_path):
+    dataset = xr.Dataset(
+        {"wet": ("lead", [3.0, 4], {"units": "days"})}, {"lead": pd.to_timedelta([1, 2], "D")}
+    )
+    xrake.save(dataset, tmp_path / "r.nc")
+    xr.testing.assert_identical(xrake.load(tmp_path / "r.nc"), dataset)
+
+
+def test_what_was_never_written_is_missing_and_a_short_file_is_refused(tmp_path):
+    path = tmp_path / "r.nc"
+    with netCDF4.Dataset(path, "w", format="NETCDF3_64BIT") as file:
+        file.createDimension("x", 3)
+        file.createVariable("v", "f4", ["x"])[:2] = [1, 2]
+    assert_array_equal(xrake.load(path).v, [1, 2, np.nan])
+    path.write_bytes(path.read_bytes()[:-6])
+    with pytest.raises(xrake.InputError, match="cut short"):
+        xrake.load(path)

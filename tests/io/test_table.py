@@ -151,3 +151,28 @@ def test_a_vast_table_is_sparse(read):
     assert isinstance(read(content, ["a", "b"]).v.data, sparse.COO)
     with pytest.raises(xrake.InputError, match="too large"):
         read(content, ["a", "b"], sparse=False)
+
+
+def test_columns_of_codes_stay_text(read):
+    found = read('k,fips,id,mark,v\na,01001,90071992547409931,"1",1\nb,NA,90071992547409932,"2",2\n', "k")
+    assert found.fips.values.tolist() == ["01001", "NA"]
+    assert found.id[0] != found.id[1]
+    assert found.mark.values.tolist() == ["1", "2"]
+
+
+def test_a_title_that_lists_the_dims_and_a_numeric_sentinel(read):
+    found = read("Deaths by year, k, j\nk,j,v\na,f,-999.0\nb,f,2\n", ["k", "j"], na_values=-999)
+    np.testing.assert_equal(found.v.values, [[np.nan], [2]])
+
+
+def test_centuries(read):
+    assert read("k,v\n31/01/70,1\n31/01/20,2\n", "k").k.dt.year.values.tolist() == [1970, 2020]
+    assert read('"k","v"\n"2001-01-01",1\n', "k").k.dt.year == 2001
+    with pytest.raises(xrake.InputError, match="either century"):
+        read("k,v\n31/01/68,1\n", "k")
+
+
+@pytest.mark.parametrize(("word", "encoding"), [("Łódź", "cp1250"), ("忌塁表エケケギ", "cp932")])
+def test_other_code_pages_are_not_taken_for_western(read, word, encoding):
+    with pytest.raises(xrake.InputError, match="encoding="):
+        read(f"k,v\n{word},1\n".encode(encoding), "k")

@@ -143,7 +143,8 @@ def _resampler(frequency: str) -> TimeResampler:
         frequency.removesuffix("ly"), frequency
     )
     try:
-        pd.tseries.frequencies.to_offset(frequency)
+        if pd.tseries.frequencies.to_offset(frequency).n < 1:
+            raise ValueError
     except ValueError:
         raise InputError(
             f"--period has the unknown frequency {frequency!r}. Use day, month, year, or a code such as QS-DEC."

@@ -20,7 +20,9 @@ def words_of(label: Any) -> str:
 def like(label: Any, known: pd.Index) -> Any:
     """The label in the type of the `known` ones, or as it is if it has no such form."""
     with contextlib.suppress(ValueError, TypeError, OverflowError):
-        if (calendar := align.calendar(known)) == "datetime64":
+        if (calendar := align.calendar(known)) and not re.search(r"\d{4}", str(label)):
+            return label
+        if calendar == "datetime64":
             return pd.Timestamp(str(label))
         if calendar:
             year, *rest = map(int, re.findall(r"\d+", str(label))[:6])

@@ -18,6 +18,7 @@ import xrake
 from xrake.cli import outputs
 from xrake.cli.inputs import Inputs
 from xrake.cli.wording import as_flags
+from xrake.io.files import reading
 
 FAILED, BAD_INPUT, INFEASIBLE, NOT_CONVERGED = 1, 2, 3, 4
 _OUTCOMES = {
@@ -221,7 +222,8 @@ def _reported(as_json: bool) -> Iterator[tuple[contextlib.ExitStack, dict[str, A
         warnings.simplefilter("default", xrake.RakeWarning)
         warnings.showwarning = show  # type: ignore[assignment]
         try:
-            yield stack, outcome
+            with reading("An input file"):
+                yield stack, outcome
         except xrake.RakeError as error:
             codes = {xrake.InfeasibleError: INFEASIBLE, xrake.ConvergenceError: NOT_CONVERGED}
             code, message = codes.get(type(error), BAD_INPUT), as_flags(str(error))

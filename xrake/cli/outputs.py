@@ -12,7 +12,7 @@ import xarray as xr
 import xrake
 from xrake import InputError
 from xrake.io.atomic import replacing, writable
-from xrake.io.files import TABLE_SUFFIXES
+from xrake.io.files import TABLE_SUFFIXES, require_suffix
 from xrake.io.writer import table_variables
 from xrake.labels import text
 
@@ -33,8 +33,7 @@ def is_table(path: str) -> bool:
 
 def check_targets(out: str, plot: str | None) -> None:
     """Fail before the work, not after it."""
-    if Path(out).suffix.lower() in (".xls", ".xlsx", ".gz", ".zip", ".json", ".parquet", ".zarr", ".png"):
-        raise InputError(f"{out}: xrake writes netCDF (.nc) and tables (.csv, .tsv).")
+    require_suffix(out)
     target = writable(out)
     if plot is not None:
         from matplotlib.backend_bases import FigureCanvasBase

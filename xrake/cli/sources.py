@@ -60,7 +60,8 @@ class Sources:
                     f"{self.path} is not netCDF. For a table, name its label columns: --dims cause,race,county."
                 )
             dims += [flags["draws"]] * bool(flags["draws"] and fold(flags["draws"]) not in map(fold, dims))
-            dataset = self._table(self.path, dims, ())
+            self.dims = dims
+            dataset = self._table(self.path, dims, values=[flags["var"]] * bool(flags["var"]))
         else:
             dataset = self.stack.enter_context(open_netcdf(self.path))
             for dim in dims:
@@ -85,11 +86,19 @@ class Sources:
         chunked = dataset.chunk(chunks)
         return dataset.assign({name: chunked.variables[name] for name in numeric})
 
-    def _table(self, path: str, dims: list[str], any_of: Iterable[Hashable]) -> xr.Dataset:
+    def _table(
+        self,
+        path: str,
+        dims: list[str],
+        any_of: Iterable[Hashable] = (),
+        as_labels: bool = False,
+        **known: Any,
+    ) -> xr.Dataset:
         flags, names = self.flags, {fold(name): str(name) for name in any_of}
         fields = read_fields(path, dims, flags["encoding"], flags["delimiter"], names)
         header = [fold(name) for name in fields.table.columns]
-        dims = dims or [names[name] for name in header if name in names]
+        dims = dims or self._label_columns(fields.table, names)
+        known |= {"labels": header} if as_labels else {}
         as_text = [
             name
             for item in flags["text"]
@@ -97,7 +106,17 @@ class Sources:
             if fold(name) in header or path == self.path
         ]
         options = {key: flags[key] for key in ("decimal", "dayfirst", "na_values")}
-        return convert(fields, dims, text=as_text, **options)
+        return convert(fields, dims, text=as_text, **options, **known)
+
+    def _label_columns(self, table: Any, names: dict[str, str]) -> list[str]:
+        """A column that shares its name with numbers of the input holds labels only if the rows need it."""
+        shared = [name for name in table.columns if fold(name) in names]
+        numeric = {fold(n) for n, a in self.dataset.items() if a.dtype.kind in "iuf" and n not in self.by}
+        chosen = [name for name in shared if fold(name) not in numeric]
+        for name in (name for name in shared if name not in chosen):
+            if not chosen or table.duplicated(chosen).any():
+                chosen.append(name)
+        return [names[fold(name)] for name in shared if name in chosen]
 
     def _variable(
         self, dataset: xr.Dataset, word: str | None, path: str, flag: str, guess: Any = None
@@ -148,6 +167,9 @@ class Sources:
             raise InputError(f"--by takes NAME=VAR or NAME=FILE[:VAR], not the number {array}.")
         if not self.is_table or align.is_sparse(array):
             return array
+        if array.dtype.kind == "f" and array.name in self.dataset and array.equals(self.dataset[array.name]):
+            # As numbers, the labels 1.1 and 1.10 would be one.
+            array = self._table(self.path, self.dims, labels=[array.name])[array.name]
         array = array.compute()
         for dim in array.dims:
             first = array.isel({dim: array.notnull().argmax(dim)}, drop=True).drop_vars(
@@ -179,10 +201,12 @@ class Sources:
             sources = self._sources() | {f"{dim}_2": self.data[dim] for dim in self.data.dims}
             own = {fold(item) for item in (name, guess if flag == "--by" else None) if item is not None}
             dataset = self._table(
-                path, [], [dim for dim in (*sources, *self.data.dims) if fold(dim) not in own]
+                path, [], [dim for dim in (*sources, *self.data.dims) if fold(dim) not in own], flag == "--by"
             )
             for dim in (dim for dim in dataset.dims if dim in sources):
-                dataset = relabel(dataset, dim, sources[dim])  # type: ignore[arg-type, assignment]
+                is_column = dim in self.dataset.data_vars and dim not in self.by
+                source = self.grouping(sources[dim]) if is_column else sources[dim]
+                dataset = relabel(dataset, dim, source)  # type: ignore[arg-type, assignment]
         return dataset, self._variable(dataset, name, path, flag, guess)
 
 

@@ -32,6 +32,8 @@ _PHRASES = {
 def as_flags(message: str) -> str:
     for phrase, replacement in _PHRASES.items():
         message = re.sub(phrase, replacement, message)
+    leading = rf"^({'|'.join(_KEYWORDS)})(?= (must|selects|gives|names|needs|is|has|differs) )"
+    message = re.sub(leading, r"\1=", message)
     return _ARGUMENT.sub(_flag, message)
 
 

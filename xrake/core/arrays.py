@@ -69,3 +69,12 @@ def slices(count: int, width: int, budget: int) -> list[slice]:
     runs = -(-count // max(1, budget // max(width, 1)))
     edges = [-(-count * run // max(runs, 1)) for run in range(runs + 1)]
     return [slice(start, stop) for start, stop in pairwise(edges)]
+
+
+def components(first: Array, second: Array, count: int) -> Array:
+    """Number the connected parts of a graph of `count` nodes, given the two ends of each edge."""
+    import scipy.sparse as sp
+    from scipy.sparse.csgraph import connected_components
+
+    graph = sp.coo_array((np.ones(len(first), bool), (first, second)), shape=(count, count))
+    return connected_components(graph, directed=False)[1]

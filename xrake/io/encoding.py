@@ -15,6 +15,7 @@ from xrake.labels import align, text
 from xrake.result import metadata
 
 _LABELS, _FILL = "xrake_labels", "xrake_fill"
+_UNWRITTEN = 9.9692099683868690e36
 
 
 def encode(dataset: xr.Dataset) -> xr.Dataset:
@@ -40,8 +41,8 @@ def encode(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def decode(dataset: xr.Dataset) -> xr.Dataset:
-    """The inverse of `encode`. Any CF gathering becomes a sparse array."""
-    out = _scatter(dataset)
+    """The inverse of `encode` and of CF's encoding. Any gathering becomes a sparse array."""
+    out = _scatter(_decode_cf(dataset))
     for name, variable in list(out.variables.items()):
         if _LABELS in variable.attrs:
             attrs = {key: value for key, value in variable.attrs.items() if key != _LABELS}
@@ -53,8 +54,27 @@ def decode(dataset: xr.Dataset) -> xr.Dataset:
     return out.set_index(json.loads(out.attrs.pop("xrake_stacked"))) if "xrake_stacked" in out.attrs else out
 
 
+def _decode_cf(raw: xr.Dataset) -> xr.Dataset:
+    """A count of days is a duration only if it is marked as one, and what was never written is missing."""
+    durations = {}
+    for name, variable in raw.variables.items():
+        attrs = variable.attrs
+        durations[name] = attrs.get(_LABELS) == "durations" or str(attrs.get("dtype")).startswith("timedelta")
+        if durations[name]:
+            attrs.pop(_LABELS, None)
+        if (
+            name not in raw.dims
+            and variable.dtype.kind == "f"
+            and not {"_FillValue", "missing_value"} & set(attrs)
+        ):
+            attrs["_FillValue"] = variable.dtype.type(_UNWRITTEN)
+    return xr.decode_cf(raw, decode_timedelta=durations)  # type: ignore[arg-type]
+
+
 def _plain_labels(variable: xr.Variable, name: Hashable) -> xr.Variable | None:
     """Categories become their values; mixed, null, tuple and interval labels become JSON text."""
+    if variable.dtype.kind == "m":
+        return xr.Variable(variable.dims, variable.data, variable.attrs | {_LABELS: "durations"})
     if isinstance(variable.dtype, np.dtype) and variable.dtype != object:
         return None
     values = np.asarray(variable.values)

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 import errno
 import os
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
-from xrake.errors import InputError
+from xrake.errors import InputError, RakeError
 from xrake.io.atomic import replacing
 from xrake.io.encoding import decode, encode
 from xrake.io.writer import write_table
@@ -33,10 +36,15 @@ def save(dataset: xr.Dataset, path: str | os.PathLike[str]) -> None:
     if not isinstance(dataset, xr.Dataset):
         raise InputError(f"save takes a Dataset and then a path, not {type(dataset).__name__}.")
     suffix = Path(path).suffix.lower()
+    require_suffix(path)
     with replacing(path) as part:
         if suffix in TABLE_SUFFIXES:
             write_table(dataset, part, "\t" if suffix in (".tsv", ".tab") else ",")
             return
+        if slashed := [name for name in (*dataset.variables, *dataset.dims) if "/" in str(name)]:
+            raise InputError(
+                f"netCDF cannot hold a slash in the name {slashed[0]!r}. Rename it, or write CSV."
+            )
         try:
             encode(dataset).to_netcdf(part, engine="netcdf4")
         except RuntimeError as error:
@@ -47,6 +55,11 @@ def save(dataset: xr.Dataset, path: str | os.PathLike[str]) -> None:
             raise OSError(
                 errno.EIO, f"The write failed ({error}); the disk may be full", str(path)
             ) from error
+
+
+def require_suffix(path: str | os.PathLike[str]) -> None:
+    if Path(path).suffix.lower() in (".xls", ".xlsx", ".gz", ".zip", ".json", ".parquet", ".zarr", ".png"):
+        raise InputError(f"{path}: xrake writes netCDF (.nc) and tables (.csv, .tsv).")
 
 
 def load(path: str | os.PathLike[str], *, chunks: Any = None) -> xr.Dataset:
@@ -66,7 +79,7 @@ def load(path: str | os.PathLike[str], *, chunks: Any = None) -> xr.Dataset:
     """
     dataset = open_netcdf(path, chunks)
     if chunks is None:
-        with dataset:
+        with dataset, reading(path):
             return dataset.load()
     return dataset
 
@@ -82,18 +95,45 @@ def open_netcdf(path: str | os.PathLike[str], chunks: Any = None) -> xr.Dataset:
         raise InputError(
             f"{path} is not a netCDF file. For a CSV file, use xrake.read_table(path, dims=[...])."
         )
+    with reading(path, OSError, ValueError):
+        _require_whole(path)
+        raw = xr.open_dataset(path, engine="netcdf4", chunks=chunks, decode_cf=False)
     try:
-        opened = xr.open_dataset(path, engine="netcdf4", chunks=chunks, decode_timedelta=False)
-    except (OSError, ValueError) as error:
+        require_format(raw, str(path))
+        with reading(path, ValueError):
+            dataset = decode(raw)
+    except BaseException:
+        raw.close()
+        raise
+    dataset.set_close(raw.close)
+    return dataset
+
+
+@contextlib.contextmanager
+def reading(path: Any, *others: type[Exception]) -> Iterator[None]:
+    """Blame the file for the netCDF library's errors, and for `others`."""
+    blamed: tuple[type[Exception], ...] = (RuntimeError, *others)
+    try:
+        yield
+    except blamed as error:
+        if isinstance(error, RakeError) or (
+            isinstance(error, RuntimeError) and not str(error).startswith("NetCDF")
+        ):
+            raise
         raise InputError(
             f"{path} cannot be read as netCDF, and may be cut short or damaged: {error}"
         ) from None
-    try:
-        require_format(opened, str(path))
-        dataset = decode(opened)
-    except BaseException:
-        opened.close()
-        raise
-    if dataset is not opened:
-        dataset.set_close(opened.close)
-    return dataset
+
+
+def _require_whole(path: str | os.PathLike[str]) -> None:
+    """The netCDF library reads zeros past the end of a classic file; SciPy's reader notices."""
+    from scipy.io import netcdf_file
+
+    with open(os.path.expanduser(path), "rb") as file, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        if file.read(4) in _SIGNATURES[:2]:
+            file.seek(0)
+            try:
+                netcdf_file(file, mmap=True).close()
+            except (IndexError, TypeError) as error:
+                raise ValueError(error) from None

@@ -26,11 +26,12 @@ def _pattern(decimal: str) -> str:
 
 
 def read_numbers(
-    fields: Fields, names: Sequence[str], decimal: str | None, missing: Sequence[str]
+    fields: Fields, names: Sequence[str], decimal: str | None, missing: Sequence[str], required: Sequence[str]
 ) -> tuple[dict[str, Any], str | None]:
     """The columns among `names` that are numbers, and the file's decimal mark if it shows."""
     absent = [*MISSING, *(str(word).strip().lower() for word in missing)]
-    words = {name: fields.table[name] for name in names if not _holds_codes(fields.table[name])}
+    words = {name: fields.table[name] for name in names}
+    words = {n: c for n, c in words.items() if n in required or not (fields.quoted.get(n) or _holds_codes(c))}
     # Where no comma can be a decimal mark, what Python reads as numbers needs no closer look.
     is_plain = decimal == "." or (decimal is None and fields.delimiter == ",")
     out = {
@@ -39,7 +40,7 @@ def read_numbers(
         if is_plain and not missing and (found := _plain(words[name])) is not None
     }
     columns = {name: _Column(column, absent) for name, column in words.items() if name not in out}
-    columns = {name: column for name, column in columns.items() if column.is_numeric}
+    columns = {name: column for name, column in columns.items() if column.is_numeric or name in required}
     shows_points = any((found[np.isfinite(found)] % 1 != 0).any() for found in out.values())
     decimal = decimal or ("." if shows_points else _decimal(fields, columns))
     for name, column in columns.items():
@@ -53,16 +54,18 @@ def read_numbers(
                     f"The decimal mark is taken to be {decimal!r}. Correct it, or pass decimal={other!r}."
                 )
             raise fields.refuse(name, column.first_row(~valid), f"is not a number. {remedy}")
-        out[name] = column.values(decimal or ".")
+        values = column.values(decimal or ".")
+        out[name] = np.where(np.isin(values, pd.to_numeric(list(missing), errors="coerce")), np.nan, values)
     return {name: _narrowed(values, fields.table[name]) for name, values in out.items()}, decimal
 
 
 def _holds_codes(column: pd.Series) -> bool:
     """Digits with a leading zero, or too many for a float, are codes."""
-    if not all(word.strip().isdigit() or not word for word in column.iloc[:100]):
+    if not all(word.strip().isdigit() or word.strip().lower() in MISSING for word in column.iloc[:100]):
         return False
     found = pd.Series(column.unique(), dtype=object).str.strip()
-    return bool((found.str.isdigit() | (found == "")).all() and found.str.fullmatch(r"0\d+").any())
+    is_digits = (found.str.isdigit() | found.str.lower().isin(MISSING)).all()
+    return bool(is_digits and found.str.fullmatch(r"0\d+|\d{16,}(?<!000)").any())
 
 
 def _plain(column: pd.Series) -> Any:

@@ -11,7 +11,7 @@ import itertools
 import os
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -36,6 +36,10 @@ _FOREIGN = {
     b"CDF\x01": "netCDF",
     b"CDF\x02": "netCDF",
 }
+_NOT_WESTERN = re.compile(
+    rb"[\xc0-\xff]{4}|[\x80-\xff]{5}|[\x82\x83\x88\x98][\x40-\xff]|[\x8f\x9f\xa3\xa5\xaf\xb3\xb9\xbe][a-z\xe0-\xff]"
+)
+"""Read as Windows-1252: a long run of accents, or a rare sign inside a word."""
 _DELIMITERS = ",;\t|"
 _TITLE_LINES = 200
 
@@ -85,9 +89,8 @@ def read_fields(
         stream, needed, {fold(name) for name in any_of}, delimiter, str(path)
     )
     start = stream.tell()
-    first = next((line for line in stream if line.strip(f" \t\n{delimiter}")), "")
-    while first.count('"') % 2 and len(first) < 10_000 and (more := stream.readline()):
-        first += more
+    records = list(itertools.islice(_records(stream, delimiter), _TITLE_LINES))
+    first = records[0] if records else ""
     stream.seek(start)
     width = max(len(header), len(_split(first, delimiter))) + 1
     options = {"header": None, "names": range(width), "dtype": object, "na_filter": False, "index_col": False}
@@ -105,11 +108,20 @@ def read_fields(
     table = table.drop(
         maybe_empty.index[maybe_empty.apply(lambda column: column.str.strip() == "").all(axis=1)]
     )
-    quotes = _quoted(first, delimiter)[: len([name for name in header if name]) + (not header[0])]
-    quoted = dict(zip(header, quotes, strict=False)) if False in quotes else {}
+    marks = (_quoted(record, delimiter)[: len(header)] for record in records)
+    quoted = dict(zip(header, next((quotes for quotes in marks if False in quotes), []), strict=False))
     fields = Fields(str(path), table, delimiter, number + 1, quoted)
     fields.table = _named(fields, header)
     return fields
+
+
+def _records(stream: io.StringIO, delimiter: str) -> Iterator[str]:
+    """The rows that are not empty, each with the line breaks inside its quotes."""
+    for record in stream:
+        while record.count('"') % 2 and len(record) < 10_000 and (more := stream.readline()):
+            record += more
+        if record.strip(f" \t\n{delimiter}"):
+            yield record
 
 
 def _bytes(path: str | os.PathLike[str]) -> bytes:
@@ -156,7 +168,7 @@ def _legacy(raw: bytes, place: str) -> str:
         not re.search(rb"[\x80-\xff]{3}", sample) or from_bytes(sample, cp_isolation=["cp1252"]).best()
     ):
         with contextlib.suppress(UnicodeDecodeError):
-            if not re.search(rb"[\xc0-\xff]{4}|[\x80-\xff]{5}|[\x82\x83\x88\x98][\x40-\xff]", sample):
+            if not _NOT_WESTERN.search(sample):
                 return raw.decode("cp1252")
     guess = from_bytes(sample).best()
     hint = f"encoding={guess.encoding!r}, if that is right" if guess and not is_mixed else "encoding="
@@ -172,11 +184,11 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _quoted(line: str, delimiter: str) -> list[bool | None]:
-    """For each field, whether it is quoted by choice; None if it has to be."""
+    """For each field, whether it is quoted by choice; None if it has to be, or is empty."""
     fields = re.findall(
         rf'("(?:[^"]|"")*"|[^{re.escape(delimiter)}]*){re.escape(delimiter)}', line.rstrip("\n") + delimiter
     )
-    return [None if delimiter in field else field[:1] == '"' for field in fields]
+    return [None if delimiter in field or not field else field[:1] == '"' for field in fields]
 
 
 def _find_header(
@@ -185,14 +197,25 @@ def _find_header(
     if delimiter is not None and len(delimiter) != 1:
         raise InputError(f"delimiter= is one character, not {delimiter!r}.")
     widest: list[str] = []
+    found, end = None, 0
     for number in range(1, _TITLE_LINES + 1):
-        line = stream.readline()
+        line, before = stream.readline(), found
         for choice in sorted(delimiter or _DELIMITERS, key=line.count, reverse=True):
             header = _split(line, choice)
             names = {fold(name) for name in header} - {""}
             if len(names) > 1 and names >= {fold(name) for name in needed} and (not any_of or any_of & names):
-                return number, choice, [name.strip(" \t\xa0\ufeff\u200b") for name in header]
+                found, end = (
+                    (number, choice, [name.strip(" \t\xa0\ufeff\u200b") for name in header]),
+                    stream.tell(),
+                )
+                break
             widest = header if len(names) > len(widest) else widest
+        # A title may list the dims too, so the header is the last of such lines in a row.
+        if found and found is before and line.strip(f" \t\n{_DELIMITERS}"):
+            break
+    if found:
+        stream.seek(end)
+        return found
     if not widest:
         raise InputError(f"{path} is empty.")
     wanted = (

@@ -72,8 +72,10 @@ def convert(
     na_values: Sequence[str] | str = (),
     text: Sequence[str] | str = (),
     sparse: bool | None = None,
+    labels: Sequence[str] = (),
+    values: Sequence[str] = (),
 ) -> xr.Dataset:
-    """Give each column its type, and spread the rows over the dims."""
+    """Give each column its type, and spread the rows. Some may be known to hold `labels` or `values`."""
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal= is '.' or ',', not {decimal!r}.")
     header = list(fields.table.columns)
@@ -82,7 +84,9 @@ def convert(
         {_column(fields, name) for name in _listed(text)},
     )
     others = [name for name in header if name not in spelled and name not in as_text]
-    numbers, decimal = read_numbers(fields, others, decimal, _listed(na_values))
+    others = [name for name in others if fold(name) not in map(fold, labels)]
+    required = [name for name in others if fold(name) in map(fold, values)]
+    numbers, decimal = read_numbers(fields, others, decimal, _listed(na_values), required)
     # A header in another case than `dims` says nothing by its case.
     is_recased = any(name != dim for name, dim in spelled.items()) and len({*map(fold, header)}) == len(
         header
@@ -97,7 +101,7 @@ def convert(
 
 
 def _listed(names: Sequence[str] | str) -> list[str]:
-    return [names] if isinstance(names, str) else list(names)
+    return [str(name) for name in ([names] if isinstance(names, str | int | float) else names)]
 
 
 def _column(fields: Fields, wanted: str) -> str:

@@ -45,6 +45,9 @@ def read_words(fields: Fields, name: str, as_text: bool, decimal: str | None, da
     if not as_text and not is_marked and given.any():
         labels = _numbers(words[given], decimal or ("," if fields.delimiter == ";" else "."))
         labels = _dates(words[given], fields, name, codes, dayfirst) if labels is None else labels
+    elif not as_text and given.any() and words[given].str.fullmatch(rf"\d{{4}}-\d\d-\d\d{_CLOCK}").all():
+        # Many programs quote their dates.
+        labels = _dates(words[given], fields, name, codes, dayfirst)
     labels = words[given].map(unescape) if labels is None else labels
     return labels.reindex(words.index).to_numpy()[codes]
 
@@ -91,6 +94,13 @@ def _dates(
             wrong,
             f"does not have the {'day' if dayfirst else 'month'} first. Correct it, or pass dayfirst={not dayfirst}.",
         )
+    short = r"^(\d\d?/\d\d?/|.*[a-zA-Z]{3}.*?[ ,-])(\d\d)(?=$|[T ,]+\d\d?:)"
+    years = words.str.extract(short)[1].astype(float)
+    if (doubtful := years.between(50, 68)).any():
+        raise refuse(doubtful, "could be in either century. Write the year in four digits.")
+    words = words.str.replace(
+        short, lambda found: f"{found[1]}{19 if int(found[2]) > 68 else 20}{found[2]}", regex=True
+    )
     # Dates of other calendars, such as 30 February, stay text.
     with contextlib.suppress(ValueError), warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -4,9 +4,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from xrake.core.arrays import Array, ratio
+from xrake.core.arrays import Array, components, ratio
 from xrake.core.linear.hessian import Solve, factorize
 from xrake.core.operators.operator import incidence
 from xrake.core.operators.rows import Rows
@@ -46,8 +45,6 @@ class Redundancy:
         """
         if len(self._used) != 2 or not all(self._used.values()):
             return None
-        from scipy.sparse.csgraph import connected_components
-
         (count, batch), slots = self.hard.shape, self.rows.slots[0]
         ground, size = count * batch, count * batch + 1
         nodes = np.append(
@@ -59,8 +56,7 @@ class Redundancy:
         ends = [
             np.maximum.reduce([side.take(slot, axis=0) for slot in slots.T])[free] % size for side in sides
         ]
-        graph = sp.coo_array((np.ones(len(ends[0]), bool), tuple(ends)), shape=(size, size))
-        labels = connected_components(graph, directed=False)[1]
+        labels = components(ends[0], ends[1], size)
         members = np.where((labels[:-1] != labels[-1]) & self.hard.ravel(), labels[:-1], -1)
         signs = np.where(is_first[:-1], 1.0, -1.0).repeat(batch)
         return incidence(members[:, None], labels.max() + 1, signs[:, None])

@@ -6,22 +6,18 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
-from xrake.core.arrays import Array, rank_within
+from xrake.core.arrays import Array, components, rank_within
 from xrake.core.operators.rows import Rows
 
 
-def components(rows: Rows, chosen: Array) -> tuple[Array, Array]:
+def _linked(rows: Rows, chosen: Array) -> tuple[Array, Array]:
     """Group the chosen rows that share cells; number the group of each row and cell, or -1."""
-    from scipy.sparse.csgraph import connected_components
-
     slots = np.append(np.where(chosen, np.arange(rows.count, dtype=np.int32), -1), -1)[rows.slots[0].T]
     anchor = slots.max(axis=0, initial=-1)
     linked = (slots >= 0) & (slots != anchor)
     ends = np.broadcast_to(anchor, slots.shape)[linked], slots[linked]
-    graph = sp.coo_array((np.ones(len(ends[0]), bool), ends), shape=(rows.count, rows.count))
-    labels = connected_components(graph, directed=False)[1]
+    labels = components(*ends, rows.count)
     number = np.cumsum(np.bincount(labels[chosen], minlength=rows.count) > 0) - 1
     groups = np.where(chosen, number[labels], -1)
     return groups, np.append(groups, -1)[anchor]
@@ -51,7 +47,7 @@ def stage(rows: Rows, earlier: list[slice], added: list[slice]) -> Stage:
     """Describe the rows of the families `added`, on top of the `earlier` ones."""
     key = ("stage", *sorted(span.start for span in earlier + added))
     if key not in rows.cache:
-        rows.cache[key] = components(rows, rows.mask(earlier + added))
+        rows.cache[key] = _linked(rows, rows.mask(earlier + added))
     groups, cell_groups = rows.cache[key]
     # The largest family comes first: its rows are disjoint, so they are the cheapest to eliminate.
     ordered = sorted(added, key=lambda span: span.start - span.stop)

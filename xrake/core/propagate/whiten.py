@@ -17,7 +17,7 @@ from xrake.core.linear.tiles import Tiles
 from xrake.core.propagate.derivative import Derivative
 
 _WORST_CONDITION = 1e4
-_FILL_PER_CELL = 100
+_FILL_PER_CELL = 40
 
 
 def tiled_variance(derivative: Derivative, cells: Array, totals: Array) -> Array | None:

@@ -9,10 +9,8 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
-from xrake.core.arrays import Array
+from xrake.core.arrays import Array, components
 
 _BITS = 24
 
@@ -26,7 +24,7 @@ def network(matrix: Any) -> tuple[Array, Array] | None:
     first, second = overlap.row, overlap.col
     crosses = (overlap.data < sizes[first]) & (overlap.data < sizes[second])
     # Rows that cross belong to different families; in this doubled graph that links each to the other's twin.
-    labels = _components(first[crosses], second[crosses] + count, 2 * count)
+    labels = components(first[crosses], second[crosses] + count, 2 * count)
     if (labels[:count] == labels[count:]).any():
         return None
     side = labels[:count] < labels[count:]
@@ -59,13 +57,8 @@ def sample(matrix: Any, edges: tuple[Array, Array], fractions: Array, rng: np.ra
         chosen = ends[is_odd[ends >> 1]]
         chosen = 2 * (np.cumsum(is_odd) - 1)[chosen >> 1] + (chosen & 1)
         # Arrive at an end, leave by its neighbour at that node, and arrive at that edge's other end.
-        labels = _components(chosen, chosen.reshape(-1, 2)[:, ::-1].ravel() ^ 1, len(chosen))
+        labels = components(chosen, chosen.reshape(-1, 2)[:, ::-1].ravel() ^ 1, len(chosen))
         coins = rng.permutation(labels.max(initial=0) + 1)[labels]
         flows[is_odd] += np.where(coins[1::2] > coins[::2], 1, -1)
         flows >>= 1
     return flows[: len(cells)].astype(float)
-
-
-def _components(first: Array, second: Array, count: int) -> Array:
-    graph = sp.coo_array((np.ones(len(first), bool), (first, second)), shape=(count, count))
-    return connected_components(graph, directed=False)[1]

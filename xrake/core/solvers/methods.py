@@ -26,8 +26,8 @@ def solve_chunk(system: System, settings: Settings, start: Array | None = None) 
 def shortcut(system: System, settings: Settings) -> Solution | None:
     """Solve by scaling, where the structure allows it and it succeeds."""
     cells, families = system.cells, _given_families(system)
-    is_closed = len(families) == 1 and settings.method in ("auto", "ipf")
-    if not (is_closed or (settings.method == "auto" and suits_scaling(system, families))):
+    is_closed = len(families) == 1
+    if settings.method not in ("auto", "ipf") or not (is_closed or suits_scaling(system, families)):
         return None
     if not system.loss.proportional or _obstacle(system) or np.isinf(cells.weights).any():
         return None
@@ -58,7 +58,8 @@ def _obstacle(system: System) -> str | None:
     cells, totals = system.cells, system.totals
     if (~np.isnan(totals.observed) & (totals.weights < np.inf)).any():
         return "soft totals"
-    if cells.is_bounded or totals.is_bounded:
+    # Scaling keeps values at zero or more, so lower=0 never binds.
+    if totals.is_bounded or (cells.is_bounded and ((cells.lower > 0).any() or (cells.upper < np.inf).any())):
         return "bounds"
     if any(system.operator.families[index].codes is None for index in _given_families(system)):
         return "coefficients"

@@ -6,183 +6,113 @@ A shortcut returns None unless its result meets every total, and the general pat
 
 from __future__ import annotations
 
-import functools
-import math
-from collections.abc import Iterable
-from operator import iadd
+import itertools
+from dataclasses import replace
 
 import numpy as np
 
-from xrake.core.arrays import TINY, Array, ratio, slices
+from xrake.core.arrays import ROUNDING, TINY, Array, ratio
 from xrake.core.losses import Data
-from xrake.core.system import Settings, Solution, System
-from xrake.core.threads import each, threads
+from xrake.core.solvers.factors import Table
+from xrake.core.system import Kind, Settings, Solution, System, find
 
 _LEAST_CELLS = 20_000
 """Below this Newton's method is as quick, and ends with more digits."""
-_MOST_SWEEPS, _PATIENCE, _MEMORY = 400, 60, 30
-_SLAB = 2**17
+_MOST_ROUNDS = 200
 
 
 def closed_form(system: System, settings: Settings, family: int, seed: Array) -> Solution | None:
-    operator = system.operator
-    chosen, wanted = operator.families[family], system.totals.observed[operator.spans[family]]
-    factors = np.where(np.isnan(wanted), 1.0, ratio(wanted, chosen.sum(seed, operator.shape), 1.0))
-    return _judged(system, settings, chosen.scale(seed, factors, operator.shape), {family: factors}, 0)
+    operator, wanted, findings = system.operator, system.totals.observed.copy(), []
+    chosen, span = operator.families[family], operator.spans[family]
+    sums = chosen.sum(seed, operator.shape)
+    if settings.unreachable == "skip":
+        empty = (sums == 0) & (wanted[span] > 0)
+        findings = find(Kind.SKIPPED, empty, wanted[span], 0.0, operator.cells + span.start)
+        wanted[span][empty] = np.nan
+    factors = np.where(np.isnan(wanted[span]), 1.0, ratio(wanted[span], sums, 1.0))
+    found = _judged(system, settings, wanted, chosen.scale(seed, factors, operator.shape), {family: factors})
+    return found and replace(found, findings=findings)
 
 
 def _judged(
-    system: System, settings: Settings, cells: Array, factors: dict[int, Array], steps: int
+    system: System, settings: Settings, wanted: Array, cells: Array, factors: dict[int, Array]
 ) -> Solution | None:
-    operator, wanted = system.operator, system.totals.observed
-    totals, given = operator.sum(cells), ~np.isnan(wanted)
-    residual = operator.parts.reduce(
-        np.maximum, np.where(given, np.abs(totals - wanted) / np.maximum(totals, TINY), 0.0)
-    )
+    """The solution, if the cells meet the `wanted` totals."""
+    operator, given = system.operator, system.totals.observed
+    totals = operator.sum(cells)
+    errors = np.where(np.isnan(wanted), 0.0, np.abs(totals - wanted) / np.maximum(totals, TINY))
+    residual = operator.parts.reduce(np.maximum, errors)
     if not (residual <= settings.tol).all():
         return None
     multipliers, one = np.zeros(totals.shape), Data(np.ones(1))
     for family, found in factors.items():
         multipliers[operator.spans[family]] = -system.loss.slope(found, one) * system.cells.weights[:1]
     # A zero total lies on the boundary, unless the loss lets values pass through zero.
-    exists = given & ((wanted != 0) | (system.loss.domain(one)[0] < 0))
-    status, iterations = np.zeros(residual.shape, np.int8), np.full(residual.shape, steps, np.int32)
+    exists = ~np.isnan(given) & ((given != 0) | (system.loss.name == "chi2"))
+    status, iterations = np.zeros(residual.shape, np.int8), np.zeros(residual.shape, np.int32)
     return Solution(cells, totals, np.where(exists, multipliers, np.nan), status, iterations, residual)
 
 
 def suits_scaling(system: System, families: list[int]) -> bool:
     operator = system.operator
     is_large = operator.cells >= _LEAST_CELLS and system.batch == 1 and len(operator.shape) < 20
-    return (
-        is_large
-        and system.loss.name == "entropic"
-        and bool(families)
-        and all(operator.families[i].is_tensor for i in families)
-    )
+    is_tensor = bool(families) and all(operator.families[index].is_tensor for index in families)
+    return is_large and is_tensor and system.loss.name in ("entropic", "gras")
 
 
 def scale(system: System, settings: Settings, families: list[int], seed: Array) -> Solution | None:
-    """Proportional fitting on the factors alone, sped up by Anderson's extrapolation of the last sweeps."""
-    operator = system.operator
-    wanted = {i: operator.families[i].spread(system.totals.observed[operator.spans[i], 0]) for i in families}
+    """Proportional fitting on the factors alone."""
+    operator, given = system.operator, system.totals.observed
+    shaped = {i: operator.families[i].spread(given[operator.spans[i], 0]) for i in families}
     # A total that sums a complete finer family follows from it, and is only checked.
-    whole = [totals for totals in wanted.values() if not np.isnan(totals).any()]
-    wanted = {
-        i: t
-        for i, t in wanted.items()
-        if not any(f.size > t.size and np.broadcast_shapes(f.shape, t.shape) == f.shape for f in whole)
-    }
-    table = _Table(np.ascontiguousarray(seed, float).reshape(operator.shape), list(wanted.values()))
-    mixer, best, stalled = _Anderson(), np.inf, 0
-    for sweeps in range(1, (settings.max_iter or _MOST_SWEEPS) + 1):  # noqa: B007
-        before, error = table.logs(), table.sweep()
-        best, stalled = (error, 0) if error < 0.5 * best else (best, stalled + 1)
-        if not error > 0.5 * settings.tol or stalled > _PATIENCE:
-            break
-        table.set_logs(mixer.next(before, table.logs()))
-    if not error <= settings.tol:
+    whole = [totals for totals in shaped.values() if not np.isnan(totals).any()]
+    shaped = {i: totals for i, totals in shaped.items() if not any(_is_finer(f, totals) for f in whole)}
+    agreed = _reconciled(list(shaped.values()))
+
+    def flat(arrays: list[Array]) -> dict[int, Array]:
+        return {i: operator.families[i].group(a.reshape(-1, 1)) for i, a in zip(shaped, arrays, strict=True)}
+
+    wanted = np.full(given.shape, np.nan)
+    for index, totals in flat(agreed).items():
+        wanted[operator.spans[index]] = totals
+    if (np.abs(wanted - given) > settings.contradiction_tol * given + ROUNDING * given).any():
         return None
-    factors = {
-        i: operator.families[i].group(f.reshape(-1, 1)) for i, f in zip(wanted, table.factors, strict=True)
-    }
-    return _judged(system, settings, table.product().reshape(-1, 1), factors, sweeps)
+    table = Table(np.ascontiguousarray(seed, float).reshape(operator.shape), agreed)
+    sweeps = table.fit(settings)
+    found = (
+        _judged(system, settings, wanted, table.product().reshape(-1, 1), flat(table.factors))
+        if sweeps
+        else None
+    )
+    if found is None:
+        return None
+    possible = np.where(np.isnan(wanted), found.totals, wanted)
+    moves = np.abs(possible - given)
+    if (moves > max(settings.contradiction_tol, settings.tol) * given).any():
+        return None
+    findings = find(Kind.RECONCILED, moves > settings.tol * given, given, possible, operator.cells)
+    return replace(found, iterations=found.iterations + sweeps, findings=findings)
 
 
-class _Table:
-    """A seed and one factor for each total, shaped to broadcast against it."""
-
-    def __init__(self, seed: Array, wanted: list[Array]) -> None:
-        self.seed, self.wanted = seed, wanted
-        self.factors = [np.ones(totals.shape) for totals in wanted]
-        slabs = slices(len(seed), seed[0].size, _SLAB)
-        self.shares = [slabs[share] for share in slices(len(slabs), 1, -(-len(slabs) // threads()))]
-
-    def logs(self) -> Array:
-        """The state of the iteration; the first family follows from the others."""
-        return np.concatenate(
-            [np.zeros(0), *(np.log(np.where(f > 0, f, 1.0)).ravel() for f in self.factors[1:])]
-        )
-
-    def set_logs(self, logs: Array) -> None:
-        for factor in self.factors[1:]:
-            factor[...], logs = (
-                np.exp(logs[: factor.size]).reshape(factor.shape) * (factor > 0),
-                logs[factor.size :],
-            )
-
-    def sweep(self) -> float:
-        """Meet each family in turn; return the largest relative change of a factor after the first."""
-        errors = [0.0]
-        for index, wanted in enumerate(self.wanted):
-            factor = np.where(np.isnan(wanted), 1.0, np.where(wanted == 0, 0.0, wanted / self._sums(index)))
-            errors.append(np.abs(ratio(self.factors[index], factor, 1.0) - 1).max() + 0 * factor.max())
-            self.factors[index] = factor
-        return float(np.max([0.0, *errors[2:]]))
-
-    def _sums(self, index: int) -> Array:
-        """The sums of one family, without its own factors."""
-        shape, others = self.wanted[index].shape, self.factors[:index] + self.factors[index + 1 :]
-        if self.seed.ndim == 2 and len(others) == 1 and others[0].size * math.prod(shape) == self.seed.size:
-            return self.seed @ others[0].T if shape[0] > 1 else others[0].T @ self.seed
-
-        def add(slab: slice) -> Array:
-            *early, last = [_cut(factor, slab) for factor in sorted(others, key=len)] or [
-                np.ones((1,) * len(shape))
-            ]
-            values = functools.reduce(np.multiply, early, self.seed[slab])
-            return _contract(values, last, (len(values) if shape[0] > 1 else 1, *shape[1:]))
-
-        def join(parts: Iterable[Array]) -> Array:
-            return np.concatenate(list(parts)) if shape[0] > 1 else functools.reduce(iadd, parts)
-
-        return join(each(lambda share: join(map(add, share)), self.shares))
-
-    def product(self) -> Array:
-        out = np.empty(self.seed.shape)
-
-        def multiply(share: list[slice]) -> None:
-            for slab in share:
-                np.multiply(self.seed[slab], _cut(self.factors[0], slab), out=out[slab])
-                for factor in self.factors[1:]:
-                    out[slab] *= _cut(factor, slab)
-
-        each(multiply, self.shares)
-        return out
+def _is_finer(fine: Array, coarse: Array) -> bool:
+    return fine.size > coarse.size and np.broadcast_shapes(fine.shape, coarse.shape) == fine.shape
 
 
-def _cut(factor: Array, slab: slice) -> Array:
-    return factor[slab] if len(factor) > 1 else factor
+def _reconciled(given: list[Array]) -> list[Array]:
+    """The least chi2 change after which any two families agree on the sums that they share.
 
-
-def _contract(values: Array, factor: Array, shape: tuple[int, ...]) -> Array:
-    """Sum values * factor down to `shape`, without forming the product."""
-    own, kept = ([axis for axis, size in enumerate(sizes) if size > 1] for sizes in (factor.shape, shape))
-    if values.ndim == 3 and kept[:1] == own[:1] == [0] and len(own) == len(kept) == 2 and own != kept:
-        # A stack of products of a matrix and a vector, which BLAS does twice as fast.
-        product = values @ factor.swapaxes(1, 2) if own[1] == 2 else factor.swapaxes(1, 2) @ values
-        return product.reshape(shape)
-    return np.einsum(values, list(range(values.ndim)), factor.squeeze(), own, kept).reshape(shape)
-
-
-class _Anderson:
-    """Extrapolate a fixed-point iteration from the combination of its last steps that leaves the least change."""
-
-    def __init__(self) -> None:
-        self.points: list[Array] = []
-        self.changes: list[Array] = []
-
-    def next(self, before: Array, after: Array) -> Array:
-        change = after - before
-        size = np.abs(change).max(initial=0)
-        # Far from the solution the map is not near linear, and while sweeps gain a digit each they need no help.
-        last = np.abs(self.changes[-1]).max(initial=0) if self.changes else np.inf
-        if size > 1 or size > 3 * last or (size < 0.1 * last and len(self.changes) < 2):
-            self.points, self.changes = [], []
-        self.points, self.changes = [*self.points[-_MEMORY:], after], [*self.changes[-_MEMORY:], change]
-        if len(self.points) < 2:
-            return after
-        steps = np.diff(self.changes, axis=0)
-        lengths = np.sqrt(np.einsum("ij,ij->i", steps, steps)) + TINY
-        steps /= lengths[:, None]
-        mix = np.linalg.solve(steps @ steps.T + 1e-10 * np.eye(len(steps)), steps @ change) / lengths
-        return after - np.clip(mix @ np.diff(self.points, axis=0), -2, 2)
+    Each pair is one orthogonal projection, and taking them in turn converges to the joint one.
+    """
+    totals = list(given)
+    for _ in range(_MOST_ROUNDS):
+        largest = 0.0
+        for pair in itertools.combinations(range(len(given)), 2):
+            axes = tuple(np.flatnonzero(np.minimum(*(given[i].shape for i in pair)) == 1))
+            excess = np.subtract(*(totals[i].sum(axes, keepdims=True) for i in pair))
+            share = np.nan_to_num(ratio(excess, np.add(*(given[i].sum(axes, keepdims=True) for i in pair))))
+            totals[pair[0]] = totals[pair[0]] - share * given[pair[0]]
+            totals[pair[1]] = totals[pair[1]] + share * given[pair[1]]
+            largest = max(largest, np.abs(share).max())
+        if largest < ROUNDING:
+            break
+    return totals
