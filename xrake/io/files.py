@@ -7,6 +7,7 @@ import errno
 import os
 import warnings
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -46,7 +47,7 @@ def save(dataset: xr.Dataset, path: str | os.PathLike[str]) -> None:
                 f"netCDF cannot hold a slash in the name {slashed[0]!r}. Rename it, or write CSV."
             )
         try:
-            encode(dataset).to_netcdf(part, engine="netcdf4")
+            _write_netcdf(encode(dataset), part)
         except RuntimeError as error:
             if not str(error).startswith("NetCDF"):
                 raise
@@ -55,6 +56,23 @@ def save(dataset: xr.Dataset, path: str | os.PathLike[str]) -> None:
             raise OSError(
                 errno.EIO, f"The write failed ({error}); the disk may be full", str(path)
             ) from error
+
+
+def _write_netcdf(dataset: xr.Dataset, path: Path) -> None:
+    if all(variable.chunks is None for variable in dataset.variables.values()):
+        dataset.to_netcdf(path, engine="netcdf4")
+        return
+    import dask.base
+    import dask.system
+    import dask.threaded
+
+    writes = dataset.to_netcdf(path, engine="netcdf4", compute=False)
+    if dask.base.get_scheduler(collections=[writes]) is not dask.threaded.get:
+        writes.compute()
+        return
+    # dask raises while other tasks still write, and closing the file under them crashes. This pool waits.
+    with ThreadPoolExecutor(dask.config.get("num_workers", None) or dask.system.CPU_COUNT) as pool:
+        writes.compute(pool=pool)
 
 
 def require_suffix(path: str | os.PathLike[str]) -> None:
