@@ -34,7 +34,7 @@ def test_round_trip_and_attributes(tmp_path):
     assert result.standard_error.standard_name == "mass standard_error"
     assert "valid_max" not in result.raked.attrs
     assert "covariance" not in result.raked.ancillary_variables
-    assert_allclose(result.observed_variance, data.var("draw", ddof=1))
+    assert_allclose(result.observed_variance, data.var("draw", ddof=1, skipna=False))
 
 
 def test_packed_input_is_not_packed_again(tmp_path):
@@ -57,7 +57,7 @@ def test_three_kinds_of_uncertainty_agree():
     assert_allclose(by_matrix.covariance, by_draws.covariance, 1e-7, 1e-8)
     own = (data.cause == twins.cause_2) & (data.race == twins.race_2) & (data.county == twins.county_2)
     diagonal = data.mean("draw").rake(hard=HARD, covariance=covariance.where(own, 0))
-    by_variance = data.mean("draw").rake(hard=HARD, variance=data.var("draw", ddof=1))
+    by_variance = data.mean("draw").rake(hard=HARD, variance=data.var("draw", ddof=1, skipna=False))
     assert_allclose(diagonal.covariance, by_variance.covariance, 1e-7, 1e-8)
 
 

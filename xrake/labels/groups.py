@@ -176,7 +176,7 @@ def by_key(dim: Hashable, by: Mapping) -> Hashable | None:
 
 def _coordinate(data: xr.DataArray, name: Hashable, axes: Mapping[Hashable, Axis]) -> xr.Variable:
     variable = data.coords.variables[name]
-    if getattr(variable.dtype, "tz", None) and variable.ndim == 1:
+    if variable.ndim == 1 and variable.chunks is None and getattr(variable.to_index(), "tz", None):
         variable = xr.Variable(variable.dims, variable.to_index().tz_convert(None), {"zoned": True})
     variable = variable.to_base_variable()
     if any(dim not in axes for dim in variable.dims):

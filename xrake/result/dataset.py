@@ -54,7 +54,7 @@ def _renamed(coord: xr.DataArray, dim: Hashable) -> xr.Variable:
     attrs.setdefault("long_name", str(coord.name))
     return xr.Variable(
         [dim],
-        coord.to_index() if getattr(coord.dtype, "tz", None) else coord.values,
+        coord.to_index() if getattr(coord.to_index(), "tz", None) else coord.values,
         attrs,
         dict(coord.encoding),
     )

@@ -163,7 +163,9 @@ class Operator:
         for family, span in used:
             if family.codes is None:
                 matrix = matrix + incidence(number[span, None], count) @ family.coefficients
-        return matrix.tocsc()
+        matrix = matrix.tocsc()
+        matrix.prune()
+        return matrix
 
 
 def incidence(slots: Array, rows: int, values: Array | None = None) -> Any:

@@ -44,7 +44,10 @@ def cheapest(choice: Choice, cost: Array) -> Array:
         return np.rint(z)
     from scipy.optimize import Bounds, LinearConstraint, milp
 
-    rows = LinearConstraint(choice.matrix, choice.low, choice.high)
+    # Older SciPy takes only 32-bit indices here.
+    matrix = choice.matrix.tocsc()
+    matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    rows = LinearConstraint(matrix, choice.low, choice.high)
     found = milp(cost, integrality=1, bounds=Bounds(0, 1), constraints=rows, options={"time_limit": SECONDS})
     if found.x is None or not choice.holds(np.rint(found.x)):
         raise NoTableError(found.status == 1)
