@@ -163,9 +163,7 @@ class Operator:
         for family, span in used:
             if family.codes is None:
                 matrix = matrix + incidence(number[span, None], count) @ family.coefficients
-        matrix = matrix.tocsc()
-        matrix.prune()
-        return matrix
+        return matrix.tocsc()
 
 
 def incidence(slots: Array, rows: int, values: Array | None = None) -> Any:

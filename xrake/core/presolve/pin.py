@@ -24,7 +24,8 @@ def reach(rows: Rows, cells: Terms) -> tuple[Array, Array]:
 
 def _by_sign(rows: Rows) -> tuple[Any, Any]:
     if "signs" not in rows.cache:
-        halves = rows.matrix.maximum(0), (-rows.matrix).maximum(0)
+        # Copies, because older SciPy shares the indices with the result.
+        halves = rows.matrix.maximum(0).copy(), (-rows.matrix).maximum(0).copy()
         for half in halves:
             half.eliminate_zeros()
         rows.cache["signs"] = halves
