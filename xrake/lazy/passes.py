@@ -37,7 +37,7 @@ class _Cells:
         self, totals: Totals, recipe: Recipe, arrays: Mapping[Key, Any], at: Mapping[Hashable, Array]
     ) -> None:
         self.chunk = chunk = Chunk(recipe, arrays, at)
-        self.loss, self.totals, self.weights = recipe.loss, totals, chunk.get("weights", 1.0)
+        self.loss, self.totals, self.weights = recipe.loss, totals, np.asarray(chunk.get("weights", 1.0))
         self.size = np.where(chunk.measure > 0, chunk.measure, 1.0)
         self.mobility = self.size ** (2 * (self.loss.degree == 2)) / self.weights
         bounds = (chunk.get(name, none) for name, none in (("lower", -np.inf), ("upper", np.inf)))
