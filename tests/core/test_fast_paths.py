@@ -81,6 +81,21 @@ def test_scaling_serves_a_large_table(spread):
     assert_allclose(slopes, 0, atol=1e-9)
 
 
+@pytest.mark.parametrize("slab", [1, 5000, 10**6])
+@pytest.mark.parametrize("kept", ["a b", "b a", "bc ac ab", "ab c", "c a b"])
+def test_scaling_by_slabs_needs_no_fallback(kept, slab):
+    rng, dims = np.random.default_rng(0), sorted(set(kept) - {" "} | {"a"})
+    shape = (170, 130) if len(dims) == 2 else (31, 30, 29)
+    truth, data = (xr.DataArray(rng.lognormal(0, 1, shape), dims=dims) for _ in range(2))
+    margins = [truth.sum(set(dims) - set(own)) for own in kept.split()]
+    with (
+        mock.patch("xrake.core.solvers.methods.solve", side_effect=AssertionError),
+        mock.patch("xrake.core.solvers.factors._SLAB", slab),
+    ):
+        fast = data.rake(margins)
+    assert_allclose(fast.raked, data.rake(margins, method="newton").raked, 1e-8)
+
+
 @given(seeds)
 def test_runs(seed):
     rng = np.random.default_rng(seed)

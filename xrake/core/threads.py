@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import os
 import sys
@@ -25,6 +26,22 @@ def threads() -> int:
     return min(available, _MOST_THREADS)
 
 
+_pools: list[ThreadPoolExecutor] = []
+
+
+@contextlib.contextmanager
+def pooled() -> Iterator[None]:
+    """Let the calls of `each` share their threads. None outlives the block, since a process may fork later."""
+    if _pools or threads() == 1:
+        yield
+        return
+    _pools.append(ThreadPoolExecutor(threads()))
+    try:
+        yield
+    finally:
+        _pools.pop().shutdown(cancel_futures=True)
+
+
 def each(work: Callable[[Any], Any], items: Sequence[Any], progress: Progress | None = None) -> list[Any]:
     """Apply `work` to the items, and return the results in order."""
 
@@ -37,11 +54,8 @@ def each(work: Callable[[Any], Any], items: Sequence[Any], progress: Progress | 
         if len(items) <= 1 or threads() == 1:
             yield from map(quiet, items)
             return
-        pool = ThreadPoolExecutor(threads())
-        try:
-            yield from pool.map(quiet, items)
-        finally:
-            pool.shutdown(cancel_futures=True)
+        with pooled():
+            yield from _pools[-1].map(quiet, items)
 
     return list(progress(results(), len(items)) if progress else results())
 
@@ -51,7 +65,7 @@ def extremes(values: Any) -> tuple[float, float, bool]:
 
     def scan(part: Any) -> tuple[float, float, bool]:
         least, most, gaps = np.inf, -np.inf, False
-        for block in (part[start : start + 2**16] for start in range(0, len(part), 2**16)):
+        for block in (part[start : start + 2**20] for start in range(0, len(part), 2**20)):
             low, high = block.min(initial=np.inf), block.max(initial=-np.inf)
             if low != low:
                 gaps, low, high = (

@@ -116,9 +116,8 @@ class Entries:
     def per_problem(self, values: Array) -> xr.Variable:
         """Shape one value for each part and column over the batch dims."""
         shape = (*self.folded.values(), *self.grid.batch_shape)
-        return xr.Variable([*self.folded, *self.grid.batch], values.reshape(shape)).transpose(
-            *self.layout.batch
-        )
+        variable = xr.Variable([*self.folded, *self.grid.batch], values.reshape(shape))
+        return variable.transpose(*self.layout.batch) if variable.ndim > 1 else variable
 
 
 def _counted(layout: Layout) -> xr.Variable | None:

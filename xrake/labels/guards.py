@@ -50,13 +50,13 @@ def _compare(layout: Layout, dim: Hashable, label: Any) -> tuple[float, float, f
         sizes = np.nan_to_num(np.abs(stored.data))
         own, rest = sizes[stored.coords[axis] == position].sum(), sizes[stored.coords[axis] != position].sum()
         return own, rest, abs(own - rest)
-    values = np.moveaxis(data.values, axis, 0)
+    values, count = data.values, 1
     if layout.draws in data.dims:
-        order = [dim, *(other for other in data.dims if other != dim)]
-        values = values[(slice(None),) * order.index(layout.draws) + (slice(0, 2),)]
+        count = min(2, data.sizes[layout.draws])
+        values = values[(slice(None),) * data.dims.index(layout.draws) + (slice(count),)]
+    values = values.swapaxes(0, axis)
     own = values[position].astype(float)
     rest = values[:position].sum(0, dtype=float) + values[position + 1 :].sum(0, dtype=float)
     known = np.isfinite(own + rest)
-    count = values.shape[1:][order.index(layout.draws) - 1] if layout.draws in data.dims else 1
     own, rest = np.where(known, own, 0.0), np.where(known, rest, 0.0)
     return np.abs(own).sum() / count, np.abs(rest).sum() / count, np.abs(own - rest).sum() / count

@@ -159,5 +159,9 @@ class TensorRows(Rows):
         sizes = [math.prod(shape) for shape in self.axes.shapes]
         return np.repeat([self.cells // size for size in sizes], sizes)
 
+    @cached_property
+    def by_fineness(self) -> list[slice]:
+        return self.spans
+
     def least(self, totals: Array, power: int = 0) -> Array:
         return self.axes.spread(np.fmin(totals, np.inf), np.minimum)

@@ -82,10 +82,10 @@ def reduce(values: Array, shape: Shape, target: Shape) -> Array:
     for before, length in _steps(shape, target):
         block = values.reshape(before, length, -1)
         # NumPy's own sum is slow when its innermost loop is short.
-        if block.size < 2000 or block.shape[2] >= 64:
+        if block.size < 2000 or block.shape[2] >= 64 > length:
             values = np.add.reduce(block, axis=1)
         elif block.shape[2] == 1:
-            values = np.einsum("ij->i", block[:, :, 0])
+            values = block[:, :, 0] @ np.ones(length) if length >= 64 else np.einsum("ij->i", block[:, :, 0])
         else:
             values = np.ones(length) @ block
     return values.reshape(math.prod(target), *rest)

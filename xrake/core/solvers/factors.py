@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable
-from operator import iadd
+import math
+from typing import Any
 
 import numpy as np
 
@@ -14,11 +14,15 @@ from xrake.core.system import Settings
 from xrake.core.threads import each, threads
 
 _MOST_SWEEPS, _PATIENCE, _MEMORY = 400, 60, 30
-_SLAB = 2**17
+_SLAB = 2**19
 
 
 class Table:
-    """A seed and one factor for each total, shaped to broadcast against it."""
+    """A seed and one factor for each total, shaped to broadcast against it.
+
+    The seed is read in slabs along its first axis. The families that keep that axis are local to a slab, and
+    must come first.
+    """
 
     def __init__(self, seed: Array, wanted: list[Array]) -> None:
         self.seed, self.wanted = seed, wanted
@@ -55,32 +59,38 @@ class Table:
             )
 
     def sweep(self) -> float:
-        """Meet each family in turn; return the largest relative change of a factor after the first."""
-        errors = [0.0]
-        for index, wanted in enumerate(self.wanted):
-            factor = np.where(np.isnan(wanted), 1.0, np.where(wanted == 0, 0.0, wanted / self._sums(index)))
-            errors.append(np.abs(ratio(self.factors[index], factor, 1.0) - 1).max() + 0 * factor.max())
-            self.factors[index] = factor
-        return float(np.max([0.0, *errors[2:]]))
+        """Meet each family in turn; return the largest relative change of a factor after the first.
 
-    def _sums(self, index: int) -> Array:
-        """The sums of one family, without its own factors."""
-        shape, others = self.wanted[index].shape, self.factors[:index] + self.factors[index + 1 :]
-        is_crossed = {f.shape for f in self.factors} == {(1, self.seed.shape[-1]), (len(self.seed), 1)}
-        if is_crossed and len(others) == 1:
-            return self.seed @ others[0].T if shape[0] > 1 else others[0].T @ self.seed
+        The local families are met while a slab is in the cache, on the pass that sums the next family.
+        """
+        before = [factor.copy() for factor in self.factors]
+        local = [index for index, wanted in enumerate(self.wanted) if len(wanted) > 1]
+        crossing = [index for index in range(len(self.wanted)) if index not in local]
+        for turn, index in enumerate(crossing or [None]):
+            sums = each(functools.partial(self._pass, [] if turn else local, index), self.shares)
+            if index is not None:
+                self.factors[index] = _meet(self.wanted[index], np.sum(sums, axis=0))
+        errors = [
+            np.abs(ratio(before[index], self.factors[index], 1.0) - 1).max() + 0 * self.factors[index].max()
+            for index in range(1, len(before))
+        ]
+        return float(np.max([0.0, *errors]))
 
-        def add(slab: slice) -> Array:
-            *early, last = [_cut(factor, slab) for factor in sorted(others, key=len)] or [
-                np.ones((1,) * len(shape))
-            ]
-            values = functools.reduce(np.multiply, early, self.seed[slab])
-            return _contract(values, last, (len(values) if shape[0] > 1 else 1, *shape[1:]))
+    def _pass(self, local: list[int], crossing: int | None, share: list[slice]) -> Any:
+        sums: Any = 0.0
+        for slab in share:
+            for index in local:
+                self.factors[index][slab] = _meet(self.wanted[index][slab], self._sums(index, slab))
+            if crossing is not None:
+                sums += self._sums(crossing, slab)
+        return sums
 
-        def join(parts: Iterable[Array]) -> Array:
-            return np.concatenate(list(parts)) if shape[0] > 1 else functools.reduce(iadd, parts)
-
-        return join(each(lambda share: join(map(add, share)), self.shares))
+    def _sums(self, index: int, slab: slice) -> Array:
+        """The sums of one family over a slab, without its own factors."""
+        others = sorted(self.factors[:index] + self.factors[index + 1 :], key=len)
+        *early, last = [_cut(factor, slab) for factor in others] or [np.ones((1,) * self.seed.ndim)]
+        values = functools.reduce(np.multiply, early, self.seed[slab])
+        return _contract(values, last, _cut(self.wanted[index], slab).shape)
 
     def product(self) -> Array:
         out = np.empty(self.seed.shape)
@@ -95,12 +105,21 @@ class Table:
         return out
 
 
+def _meet(wanted: Array, sums: Array) -> Array:
+    return np.where(wanted > 0, wanted / sums, wanted != 0)
+
+
 def _cut(factor: Array, slab: slice) -> Array:
     return factor[slab] if len(factor) > 1 else factor
 
 
 def _contract(values: Array, factor: Array, shape: tuple[int, ...]) -> Array:
     """Sum values * factor down to `shape`, without forming the product."""
+    # Unlike `@`, `dot` releases the interpreter's lock even for a short result.
+    if values.shape == (shape[0], factor.size) == (math.prod(shape), factor.shape[-1]):
+        return np.dot(values, factor.T)
+    if values.shape == (factor.size, shape[-1]) == (len(factor), math.prod(shape)):
+        return np.dot(factor.T, values)
     own, kept = ([axis for axis, size in enumerate(sizes) if size > 1] for sizes in (factor.shape, shape))
     if values.ndim == 3 and kept[:1] == own[:1] == [0] and len(own) == len(kept) == 2 and own != kept:
         # A stack of products of a matrix and a vector, which BLAS does twice as fast.

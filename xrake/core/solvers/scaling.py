@@ -15,6 +15,7 @@ from xrake.core.arrays import ROUNDING, TINY, Array, ratio
 from xrake.core.losses import Data
 from xrake.core.solvers.factors import Table
 from xrake.core.system import Kind, Settings, Solution, System, find
+from xrake.core.threads import pooled
 
 _LEAST_CELLS = 20_000
 """Below this Newton's method is as quick, and ends with more digits."""
@@ -67,6 +68,7 @@ def scale(system: System, settings: Settings, families: list[int], seed: Array) 
     # A total that sums a complete finer family follows from it, and is only checked.
     whole = [totals for totals in shaped.values() if not np.isnan(totals).any()]
     shaped = {i: totals for i, totals in shaped.items() if not any(_is_finer(f, totals) for f in whole)}
+    shaped = dict(sorted(shaped.items(), key=lambda item: len(item[1]) == 1))
     agreed = _reconciled(list(shaped.values()))
 
     def flat(arrays: list[Array]) -> dict[int, Array]:
@@ -78,12 +80,11 @@ def scale(system: System, settings: Settings, families: list[int], seed: Array) 
     if (np.abs(wanted - given) > settings.contradiction_tol * given + ROUNDING * given).any():
         return None
     table = Table(np.ascontiguousarray(seed, float).reshape(operator.shape), agreed)
-    sweeps = table.fit(settings)
-    found = (
-        _judged(system, settings, wanted, table.product().reshape(-1, 1), flat(table.factors))
-        if sweeps
-        else None
-    )
+    with pooled():
+        if not (sweeps := table.fit(settings)):
+            return None
+        cells = table.product().reshape(-1, 1)
+    found = _judged(system, settings, wanted, cells, flat(table.factors))
     if found is None:
         return None
     possible = np.where(np.isnan(wanted), found.totals, wanted)
