@@ -51,10 +51,11 @@ def test_delaware(run):
 
 
 def test_newton_converges_where_ipf_has_not(run):
-    last = run("newton_ipf")["runs"].last()
+    names = run("newton_ipf")
+    last = names["runs"].last()
     newton, ipf = (last.xs(method, level="method") for method in ("newton", "ipf"))
     assert (newton.residual <= 1e-10).all()
-    assert (newton.steps < ipf.steps / 2).all()
+    assert (newton.steps < names["most_steps"] / 2).all()
     assert (ipf.residual > 1e-6).all()
 
 

@@ -1,7 +1,7 @@
 """Supplement 1: Newton's method against IPF on a 300 x 200 table, as error against work done.
 
 The paper's log-sd of 200 overflows float64, so the tables have 20 and 100. Each point is a fresh solve to
-a tighter tolerance, until one runs out of steps. The time of that one includes a test of feasibility.
+a tighter tolerance, until one runs out of steps. That one is left out: most of its time goes to a diagnosis.
 """
 
 import time
@@ -22,19 +22,19 @@ margins = [xr.DataArray(np.full(size, 1 / size), dims=dim) for dim, size in norm
 def trace(spread, method):
     problem = xrake.Problem(np.exp(spread * normal), margins)
     problem.solve()  # Keeps the costs of a first call out of the times.
-    for tol in (0.9, 0.3, 0.1, 0.03, 1e-2, 1e-3, 1e-4, 1e-6, 1e-10):
+    for tol in (0.9, 0.3, 0.1, 0.03, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-10):
         start = time.perf_counter()
         result = problem.solve(method=method, tol=tol, max_iter=most_steps, errors="flag", progress=False)
         seconds = time.perf_counter() - start
-        yield spread, method, result.iterations.item(), seconds, result.residual.item()
         if result.solver_status:
             return
+        yield spread, method, result.iterations.item(), seconds, result.residual.item()
 
 
 points = [point for spread in (20, 100) for method in ("newton", "ipf") for point in trace(spread, method)]
 work = pd.DataFrame(points, columns=["log_sd", "method", "steps", "seconds", "residual"])
 runs = work.groupby(["log_sd", "method"])
-show("The last solve of each method", runs.last())
+show("The tightest solve of each method", runs.last())
 
 figure, axes = panels(2, sharey=True)
 for (spread, method), run in runs:
