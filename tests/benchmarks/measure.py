@@ -25,6 +25,7 @@ class Row:
 
     def __str__(self):
         memory = "" if self.megabytes is None else f"{self.megabytes:,.0f} MB"
+        memory = "under 1 MB" if memory == "0 MB" else memory
         met = {None: "", True: "yes", False: "no"}[None if self.met is None else bool(self.met)]
         return f"| {self.workload} | {duration(self.seconds)} | {memory} | {self.against} | {self.target} | {met} |"
 
