@@ -50,14 +50,10 @@ def each(work: Callable[[Any], Any], items: Sequence[Any], progress: Progress | 
         with np.errstate(all="ignore"):
             return work(item)
 
-    def results() -> Iterator[Any]:
-        if len(items) <= 1 or threads() == 1:
-            yield from map(quiet, items)
-            return
-        with pooled():
-            yield from _pools[-1].map(quiet, items)
-
-    return list(progress(results(), len(items)) if progress else results())
+    is_serial = len(items) <= 1 or threads() == 1
+    with contextlib.nullcontext() if is_serial else pooled():
+        results = map(quiet, items) if is_serial else _pools[-1].map(quiet, items)
+        return list(progress(results, len(items)) if progress else results)
 
 
 def extremes(values: Any) -> tuple[float, float, bool]:
