@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 import re
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -50,10 +50,14 @@ class Inputs(Sources):
         for dim in getattr(values, "dims", ()):
             if dim not in (*by, *self.data.dims, *self.data.coords) and dim in self.dataset.data_vars:
                 by[dim] = self.grouping(self.dataset[dim])
-        for dim, frequency in pairs("--period", self.flags["period"]):
-            if (dim := find(dim, self.data.coords, "--period", "the data")) in getattr(values, "dims", ()):  # type: ignore[assignment]
+        for dim, frequency in self._periods():
+            if dim in getattr(values, "dims", ()):
                 by[dim] = _resampler(frequency)
         return given.pop("name", None), xrake.Margin(None if is_bound else values, by=by, **given)
+
+    def _periods(self) -> Iterator[tuple[Hashable, str]]:
+        for word, frequency in pairs("--period", self.flags["period"]):
+            yield find(word, self.data.coords, "--period", "the data"), frequency
 
     def _dim(self, word: str, flag: str) -> Hashable:
         return find(word, self.data.dims, flag, "the data")
@@ -75,10 +79,7 @@ class Inputs(Sources):
         if len(margins) < len(found):
             raise InputError("Two margins have the same name. Change one with --margin FILE,name=NAME.")
         used = {dim for margin in margins.values() for dim in margin.by or ()}
-        periods = [
-            find(dim, self.data.coords, "--period", "the data")
-            for dim, _ in pairs("--period", flags["period"])
-        ]
+        periods = [dim for dim, _ in self._periods()]
         if unused := [dim for dim in (*self.by, *periods) if dim not in used]:
             raise InputError(
                 f"--by or --period names {text.labels(unused)}, which is a dim or column of no --margin."

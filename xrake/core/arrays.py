@@ -1,7 +1,8 @@
 """Small array helpers that the whole core shares."""
 
 import math
-from itertools import pairwise
+from collections.abc import Iterable
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -62,6 +63,11 @@ def rank_within(groups: Array) -> Array:
     rank = np.empty(len(groups), np.intp)
     rank[order] = np.arange(len(groups)) - np.repeat(np.cumsum(counts) - counts, counts)
     return rank
+
+
+def spans_of(sizes: Iterable[int]) -> list[slice]:
+    """Lay runs of these sizes end to end."""
+    return [slice(*pair) for pair in pairwise(accumulate(map(int, sizes), initial=0))]
 
 
 def slices(count: int, width: int, budget: int) -> list[slice]:

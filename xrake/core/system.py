@@ -37,6 +37,15 @@ class Side:
         """The least and the greatest observed value, and whether any is NaN."""
         return extremes(self.observed)
 
+    @property
+    def bounded(self) -> Array:
+        return (self.lower > -np.inf) | (self.upper < np.inf)
+
+    @property
+    def stated(self) -> Array:
+        """The entries that have a value or a bound."""
+        return ~np.isnan(self.observed) | self.bounded
+
     @cached_property
     def is_bounded(self) -> bool:
         return bool((self.lower > -np.inf).any() or (self.upper < np.inf).any())

@@ -31,6 +31,7 @@ def table_variables(dataset: xr.Dataset) -> tuple[xr.Variable, list[Hashable]]:
 
 
 def write_table(dataset: xr.Dataset, path: Path, delimiter: str) -> None:
+    from xrake.labels.grid import unravel
     from xrake.labels.sparse_grid import look_up
 
     main, left_out = table_variables(dataset)
@@ -61,7 +62,7 @@ def write_table(dataset: xr.Dataset, path: Path, delimiter: str) -> None:
                 if stored is None
                 else stored[start : start + _ROWS]
             )
-            at = dict(zip(main.dims, np.unravel_index(flat, main.shape), strict=True)) if main.ndim else {}
+            at = unravel(flat, main.sizes)
             columns = [labels[dim][at[dim]] for dim in main.dims]
             columns += [
                 _fields(np.broadcast_to(look_up(dataset.variables[name], at), flat.shape)) for name in names

@@ -6,13 +6,12 @@ import copy
 import math
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xrake.core.arrays import Array
+from xrake.core.arrays import Array, spans_of
 from xrake.core.operators.operator import Family, Operator, Parts
 from xrake.labels import align, text
 from xrake.labels.grid import DenseGrid, Grid, unravel
@@ -34,9 +33,7 @@ class Entries:
         grid = self.grid
         self.margins = [MarginRows(target, layout, grid) for target in layout.targets]
         self.folded = {dim: layout.axes[dim].size for dim in layout.batch if dim in grid.core}
-        stops = np.cumsum([grid.aggregates, *(len(margin.flat) for margin in self.margins)]).tolist()
-        self.in_array = slice(0, stops[0])
-        self.spans = [slice(*pair) for pair in pairwise(stops)]
+        self.in_array, *self.spans = spans_of([grid.aggregates, *(len(rows.flat) for rows in self.margins)])
         families = [*grid.families, *(family for margin in self.margins for family in margin.families)]
         self.counted = None if counted is None else grid.at_cells(counted)
         if self.counted is not None:

@@ -121,9 +121,7 @@ class Grouping:
                 raise InputError(
                     f"On {self.dim!r}, {self.what} has several labels in one bin: {text.labels(index)}."
                 )
-            out = np.full(len(found), -1)
-            out[bins[bins >= 0]] = np.flatnonzero(bins >= 0)
-            return out
+            return align.inverse(bins, len(found))
         return align.locate(found, index, self.dim, self.what)
 
 

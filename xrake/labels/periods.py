@@ -12,7 +12,7 @@ import xarray as xr
 
 from xrake.core.arrays import Array
 from xrake.errors import InputError, warn
-from xrake.labels import text
+from xrake.labels import align, text
 
 
 class Periods:
@@ -89,8 +89,7 @@ def match(times: pd.Index, stamps: pd.Index, resampler: Any, dim: Hashable, what
             f"On {dim!r}, {what} has several stamps in one period of {frequency!r}: "
             f"{text.labels(stamps[twice])}. Give one total a period, or a shorter frequency."
         )
-    stamp_of = np.full(max(numbers.max(), theirs.max()) + 2, -1)
-    stamp_of[theirs[theirs >= 0]] = np.flatnonzero(theirs >= 0)
+    stamp_of = align.inverse(theirs, max(numbers.max(), theirs.max()) + 2)
     return stamp_of[ours], np.isin(theirs, periods.partial())
 
 

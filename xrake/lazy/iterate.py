@@ -25,6 +25,7 @@ from xrake.core.system import Status
 from xrake.errors import ConvergenceError
 from xrake.labels import messages
 from xrake.labels.assemble import Model
+from xrake.labels.grid import unravel
 from xrake.labels.groups import Codes
 from xrake.labels.layout import Layout
 from xrake.lazy.blocks import Blocks
@@ -150,10 +151,9 @@ class Driver:
         out = {}
         for (name, margin), span, codes in zip(margins.items(), self.totals.spans, rows, strict=True):
             sizes, codes = self.totals.sizes[name], np.append(codes, -1)
-            keys = np.unravel_index(codes.clip(0), tuple(sizes.values())) if sizes else ()
             by = {
                 dim: Codes(xr.Variable([_CELL], np.where(codes < 0, -1, key)))
-                for dim, key in zip(sizes, keys, strict=True)
+                for dim, key in unravel(codes.clip(0), sizes).items()
             }
             out[name] = replace(
                 margin,

@@ -5,12 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from xrake.core.arrays import Array
+from xrake.core.arrays import Array, spans_of
 from xrake.core.losses import Data
 from xrake.core.operators.operator import Family
 from xrake.lazy.chunk import Chunk
@@ -26,8 +25,7 @@ class Totals:
 
     @property
     def spans(self) -> list[slice]:
-        stops = np.cumsum([0, *(math.prod(sizes.values()) for sizes in self.sizes.values())]).tolist()
-        return [slice(*pair) for pair in pairwise(stops)]
+        return spans_of(math.prod(sizes.values()) for sizes in self.sizes.values())
 
 
 class _Cells:

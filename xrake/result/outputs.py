@@ -90,10 +90,9 @@ def stray_fill(kind: str, target: Target) -> float:
 
 def roles_of(model: Model, findings: list[Finding]) -> Array:
     side = model.system.totals
-    bounded = (side.lower > -np.inf) | (side.upper < np.inf)
     given = np.where(side.weights == np.inf, np.int8(Role.HARD), np.int8(Role.SOFT))
     roles = np.where(
-        np.isnan(side.observed), np.where(bounded, np.int8(Role.BOUNDED), np.int8(Role.NOT_GIVEN)), given
+        np.isnan(side.observed), np.where(side.bounded, np.int8(Role.BOUNDED), np.int8(Role.NOT_GIVEN)), given
     )
     for found in findings:
         found = found.select(found.entries >= model.entries.grid.cells)

@@ -31,7 +31,7 @@ def diagnose(reduced: Reduced, failed: Array) -> Conflict | None:
     from scipy.optimize import linprog
 
     rows, cells, totals = reduced.rows, reduced.cells, reduced.totals
-    binding = reduced.active & failed[rows.parts.totals] & ((totals.low > -np.inf) | (totals.high < np.inf))
+    binding = reduced.active & failed[rows.parts.totals] & totals.bounded
     asked = np.clip(totals.data.y, totals.low, totals.high)
     sizes = np.where(asked != 0, np.abs(asked), rows.sum_sizes(np.abs(cells.data.y)))
     sizes = np.where(sizes > 0, sizes, 1.0)

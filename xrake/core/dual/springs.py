@@ -29,9 +29,8 @@ class Springs:
         """`unit` is the size of a multiplier that changes the nearby values by about themselves."""
         self.dual, self.side, self.parts, self.unit = dual, side, dual.parts, unit
         self.variables = variables = getattr(dual, side)
-        bounded = (variables.terms.low > -np.inf) | (variables.terms.high < np.inf)
         # A soft spring against a bound is nearly a step, so those start stiff.
-        self.softness = np.where(bounded, 1.0, SOFTNESS)
+        self.softness = np.where(variables.terms.bounded, 1.0, SOFTNESS)
         self.last = np.full(self.softness.shape, np.inf)
         variables.tie(
             curvature * self.softness, variables.value(variables.position), variables.pull + self._lost()

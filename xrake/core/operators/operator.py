@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from xrake.core.arrays import Array, times
+from xrake.core.arrays import Array, spans_of, times
 from xrake.core.operators.runs import Runs
 from xrake.core.operators.tensor import AxisSums, reduce
 
@@ -124,8 +124,7 @@ class Operator:
     @cached_property
     def spans(self) -> list[slice]:
         """The rows of each family."""
-        stops = np.cumsum([family.size for family in self.families]).tolist()
-        return [slice(stop - family.size, stop) for family, stop in zip(self.families, stops, strict=True)]
+        return spans_of(family.size for family in self.families)
 
     @property
     def totals(self) -> int:

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from xrake.core.arrays import Array
+from xrake.core.arrays import Array, spans_of
 
 Shape = tuple[int, ...]
 
@@ -21,8 +21,7 @@ class AxisSums:
     def __init__(self, grid: Shape, shapes: tuple[Shape, ...]) -> None:
         self.grid, self.shapes = grid, shapes
         sizes = [math.prod(shape) for shape in shapes]
-        stops = np.cumsum(sizes).tolist()
-        self.spans = [slice(stop - size, stop) for stop, size in zip(stops, sizes, strict=True)]
+        self.spans = spans_of(sizes)
         self.order = sorted(range(len(shapes)), key=lambda index: -sizes[index])
         self.source: dict[int, int | None] = {}
         for index in self.order:

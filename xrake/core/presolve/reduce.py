@@ -22,7 +22,7 @@ def presolve(system: System, settings: Settings) -> Reduced:
         cells.hold(system.absent, 0.0)
     totals, faults = terms_of(system.totals, system.loss, operator.cells)
     findings += faults
-    active = ~totals.loose | (totals.low > -np.inf) | (totals.high < np.inf)
+    active = ~totals.loose | totals.bounded
     findings += handle_unreachable(system, settings, cells, totals, active)
     findings += _drop_implied(system, settings, totals, active)
     rows = rows_of(operator, np.asarray(active.any(axis=1)))

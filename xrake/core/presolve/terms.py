@@ -35,6 +35,10 @@ class Terms:
     def held(self) -> Array:
         return self.low == self.high
 
+    @property
+    def bounded(self) -> Array:
+        return (self.low > -np.inf) | (self.high < np.inf)
+
     def hold(self, mask: Array, values: Any) -> None:
         self.low, self.high = np.where(mask, values, self.low), np.where(mask, values, self.high)
         self.loose = self.loose & ~mask

@@ -110,7 +110,7 @@ def _finish(dual: Dual, converged: Array, iterations: Array) -> Solution:
 def _multipliers(dual: Dual, fitted: Array) -> Array:
     """One for each given total: zero if it adds nothing, and NaN if it has none."""
     reduced, side, index = dual.reduced, dual.reduced.system.totals, dual.rows.index
-    given = ~np.isnan(side.observed) | (side.lower > -np.inf) | (side.upper < np.inf)
+    given = side.stated
     out = np.where(given, 0.0, np.nan)
     terms, found = reduced.totals, dual.multipliers
     if dual.totals.loose is not None:

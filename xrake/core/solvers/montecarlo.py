@@ -12,7 +12,7 @@ from xrake.core.arrays import Array, slices
 from xrake.core.propagate.delta import gram
 from xrake.core.solvers.batch import CHUNK, Outcome, run
 from xrake.core.solvers.methods import solve_chunk
-from xrake.core.system import Finding, Kind, Settings, Solution, System
+from xrake.core.system import Kind, Settings, Solution, System
 from xrake.core.threads import Progress, each
 
 Sampler = Callable[[slice, slice], Array]
@@ -70,14 +70,7 @@ def _reduce(found: Solution, owner: Array, shape: tuple[int, ...], first: int) -
         values.reshape(-1, *shape).max(axis=2) for values in (found.status, found.iterations, found.residual)
     )
     findings = [
-        Finding(
-            item.kind,
-            item.entries,
-            owner[item.columns],
-            item.given,
-            item.possible,
-            first + item.columns % shape[1],
-        )
+        replace(item, columns=owner[item.columns], samples=first + item.columns % shape[1])
         for item in found.findings
         if item.kind not in (Kind.REDUNDANT, Kind.RECONCILED)
     ]

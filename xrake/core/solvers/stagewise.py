@@ -152,10 +152,9 @@ class _Stages:
         for stage in reversed(stages):
             status = np.where(stage.status != 0, stage.status, status)
         findings = [item for stage in self.solutions for item in stage.findings]
-        is_given = ~np.isnan(self.system.totals.observed) | (side.lower > -np.inf) | (side.upper < np.inf)
         solution = replace(
             last,
-            multipliers=np.where(is_given, last.multipliers, np.nan),
+            multipliers=np.where(self.system.totals.stated, last.multipliers, np.nan),
             status=status,
             iterations=np.add.reduce([stage.iterations for stage in stages], dtype=np.int32),
             findings=findings + [self._of_given(item) for item in last.findings],
