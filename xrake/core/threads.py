@@ -13,6 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from xrake.core.arrays import slices
+
 _MOST_THREADS = 8
 
 Progress = Callable[[Iterator[Any], int], Iterator[Any]]
@@ -59,23 +61,15 @@ def each(work: Callable[[Any], Any], items: Sequence[Any], progress: Progress | 
 def extremes(values: Any) -> tuple[float, float, bool]:
     """The least and the greatest value apart from NaN, and whether there is a NaN, in one pass over memory."""
 
-    def scan(part: Any) -> tuple[float, float, bool]:
-        least, most, gaps = np.inf, -np.inf, False
-        for block in (part[start : start + 2**20] for start in range(0, len(part), 2**20)):
-            low, high = block.min(initial=np.inf), block.max(initial=-np.inf)
-            if low != low:
-                gaps, low, high = (
-                    True,
-                    np.fmin.reduce(block, initial=np.inf),
-                    np.fmax.reduce(block, initial=-np.inf),
-                )
-            least, most = min(least, low), max(most, high)
-        return least, most, gaps
+    def scan(block: Any) -> tuple[float, float, bool]:
+        least, most = block.min(initial=np.inf), block.max(initial=-np.inf)
+        if least == least:
+            return least, most, False
+        return np.fmin.reduce(block, initial=np.inf), np.fmax.reduce(block, initial=-np.inf), True
 
     flat = values.ravel("K")
-    least, most, gaps = zip(
-        *each(scan, np.array_split(flat, threads()) if flat.size > 10**6 else [flat]), strict=True
-    )
+    blocks = [flat[run] for run in slices(flat.size, 1, 2**20)] or [flat]
+    least, most, gaps = zip(*each(scan, blocks), strict=True)
     return min(least), max(most), any(gaps)
 
 

@@ -132,9 +132,10 @@ class Classes:
             measure=table.copy(data=np.where(sums[1] > 0, sums[1], 1.0)),
             variance=table.copy(data=ratio(sums[2], sums[1] ** 2)) if len(sums) > 2 else None,
         )
-        found = engine.arrays(Layout(statement), replace(request, return_covariance=False))
+        layout = Layout(statement)
+        found = engine.arrays(layout, replace(request, return_covariance=False))
         if statement.is_uncertain:
-            found["moves"] = self._moves(Layout(statement), found)
+            found["moves"] = self._moves(layout, found)
         return found | {"mean": table.values, "size": sums[1]}
 
     def _moves(self, layout: Layout, found: Mapping[str, Array]) -> Array:
@@ -171,12 +172,11 @@ class Classes:
         out = {"raked": np.where(chunk.counts, x, y)}
         if "variance" in found:
             # A cell is its share s of its class X: dx = f (dy - s dY) + s dX, and dX is dY or independent of it.
-            own, share = chunk.get("variance", 0.0), np.where(spread(mean) == 0, 1.0, y / spread(mean))
+            own, level = chunk.get("variance", 0.0), spread(mean)
+            share = np.where(level == 0, 1.0, y / level)
             pooled = spread(found["observed_variance"]) if "observed_variance" in found else 0.0
             within = own * (1 - 2 * share * chunk.measure / spread(found["size"])) + share**2 * pooled
-            variance = np.where(spread(mean) == 0, 0.0, factor**2 * within) + share**2 * spread(
-                found["variance"]
-            )
+            variance = np.where(level == 0, 0.0, factor**2 * within) + share**2 * spread(found["variance"])
             variance = np.where(chunk.counts & ~spread(found["moves"]), np.maximum(variance, 0), own)
             out["variance"] = np.where(np.isnan(out["raked"]), np.nan, variance)
             out["standard_error"] = np.sqrt(out["variance"])

@@ -128,6 +128,7 @@ class _Plan:
         layout = self.layout
         sizes = {t.name: dict(self.variables[t.name, "values"].sizes) for t in layout.targets}
         totals = passes.Totals(sizes, {dim: layout.axes[dim].size for dim in self.batch})
+        # The driver has blocks of its own, since `_finish` makes the others wait for its answer.
         driver = iterate.Driver(Blocks(self.recipe, self.variables, self.chunks), totals, self.request)
         blocks = Blocks(self.recipe, self.variables, self.chunks)
         solved = blocks.map(driver, [], [], *self._guard())

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,7 +48,8 @@ class Runs:
         edges = np.searchsorted(self.starts, np.arange(0, len(cells) + _BLOCK, _BLOCK))
 
         def multiply(blocks: Array) -> None:
-            for column, block in itertools.starmap(divmod, ((number, len(edges) - 1) for number in blocks)):
+            for number in blocks:
+                column, block = divmod(number, len(edges) - 1)
                 runs, here = slice(*edges[block : block + 2]), slice(block * _BLOCK, (block + 1) * _BLOCK)
                 np.multiply(
                     cells[here, column], by_run[column, runs].repeat(lengths[runs]), out=out[here, column]

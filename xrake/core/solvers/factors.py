@@ -63,16 +63,17 @@ class Table:
 
         The local families are met while a slab is in the cache, on the pass that sums the next family.
         """
-        before = [factor.copy() for factor in self.factors]
+        before = [factor.copy() for factor in self.factors[1:]]
         local = [index for index, wanted in enumerate(self.wanted) if len(wanted) > 1]
         crossing = [index for index in range(len(self.wanted)) if index not in local]
         for turn, index in enumerate(crossing or [None]):
             sums = each(functools.partial(self._pass, [] if turn else local, index), self.shares)
             if index is not None:
                 self.factors[index] = _meet(self.wanted[index], np.sum(sums, axis=0))
+        # The product with 0 turns an infinite factor into NaN, which ends the fit.
         errors = [
-            np.abs(ratio(before[index], self.factors[index], 1.0) - 1).max() + 0 * self.factors[index].max()
-            for index in range(1, len(before))
+            np.abs(ratio(old, new, 1.0) - 1).max() + 0 * new.max()
+            for old, new in zip(before, self.factors[1:], strict=True)
         ]
         return float(np.max([0.0, *errors]))
 
