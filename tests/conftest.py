@@ -1,3 +1,6 @@
+import runpy
+import sys
+
 import dask
 import matplotlib
 import numpy as np
@@ -9,6 +12,7 @@ from matplotlib import pyplot
 
 import xrake
 from tests.reference import general_path, label
+from tests.shared import ROOT
 
 settings.register_profile("xrake", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("xrake")
@@ -43,6 +47,20 @@ def margins(seed):
 @pytest.fixture
 def deaths():
     return xrake.tutorial.mortality(counties=3, draws=0)
+
+
+@pytest.fixture
+def run_example(tmp_path, monkeypatch):
+    """Run a script of examples/ in an empty folder, and return its names."""
+
+    def run(name, *arguments):
+        script = ROOT / "examples" / name
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.syspath_prepend(script.parent)
+        monkeypatch.setattr(sys, "argv", [script.name, *map(str, arguments)])
+        return runpy.run_path(str(script), run_name="__main__")
+
+    return run
 
 
 @pytest.fixture(scope="module")

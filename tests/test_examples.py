@@ -1,35 +1,19 @@
-import runpy
-import sys
-
-import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 
-from tests.shared import ROOT, SHARED, needs_shared
+from tests.shared import SHARED, needs_shared
 
 
-@pytest.fixture
-def run(tmp_path, monkeypatch):
-    def run_script(name, *arguments):
-        script = ROOT / "examples" / name
-        monkeypatch.chdir(tmp_path)
-        monkeypatch.syspath_prepend(script.parent)
-        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
-        return runpy.run_path(str(script), run_name="__main__")
-
-    return run_script
-
-
-def test_mortality(run, capsys):
-    run("mortality.py")
+def test_mortality(run_example, capsys):
+    run_example("mortality.py")
     result = xr.load_dataset("raked.nc")
     assert_allclose(result.raked[:, 0, 1:].sum("county"), result.observed[:, 0, 0], 1e-10)
     assert "Moved most" in capsys.readouterr().out
 
 
 @needs_shared
-def test_delaware(run):
-    run("delaware.py", SHARED / "data/delaware")
+def test_delaware(run_example):
+    run_example("delaware.py", SHARED / "data/delaware")
     result, case = xr.load_dataset("delaware.nc"), xr.load_dataset(SHARED / "cases/delaware_entropic.nc")
     for name in ("raked", "variance"):
         assert_allclose(

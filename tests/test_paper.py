@@ -1,8 +1,5 @@
 """Every script of examples/paper runs at its small size, and finds what docs/paper.md says."""
 
-import runpy
-import sys
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,12 +9,10 @@ from tests.shared import ROOT, SHARED, needs_shared
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch):
+def run(run_example, tmp_path):
     def run_script(name, *arguments, figures=1):
-        script, out = ROOT / "examples/paper" / f"{name}.py", tmp_path / "out"
-        monkeypatch.syspath_prepend(script.parent)
-        monkeypatch.setattr(sys, "argv", [script.name, "--small", "--out", str(out), *map(str, arguments)])
-        names = runpy.run_path(str(script), run_name="__main__")
+        out = tmp_path / "out"
+        names = run_example(f"paper/{name}.py", "--small", "--out", out, *arguments)
         drawn = [path.name for path in out.glob("*.png")]
         assert len(drawn) == figures
         assert all((ROOT / "docs/figures" / picture).exists() for picture in drawn)

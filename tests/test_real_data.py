@@ -1,7 +1,6 @@
 """Other people's files are raked, written and reread, in memory and in chunks on each scheduler."""
 
 import runpy
-import sys
 from contextlib import nullcontext
 
 import dask
@@ -19,11 +18,6 @@ from xrake import Margin
 
 NETCDF = SHARED / "data/netcdf"
 DRY_MONTHS = ["location='Vancouver', time=1958-07", "location='Kugluktuk', time=2013-02"]
-
-
-def run(name, monkeypatch, *arguments):
-    monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
-    return runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
 
 
 def read(name, chunks):
@@ -147,8 +141,8 @@ def test_chunked(case, scheduler, tmp_path):
 
 
 @needs_shared
-def test_rain_example(tmp_path, monkeypatch, capsys):
-    names = run("rain.py", monkeypatch, NETCDF, tmp_path / "rain.nc")
+def test_rain_example(run_example, tmp_path, capsys):
+    names = run_example("rain.py", NETCDF, tmp_path / "rain.nc")
     result, printed = xr.load_dataset(tmp_path / "rain.nc"), capsys.readouterr().out
     assert all(month in printed for month in DRY_MONTHS)
     assert result.given_monthly.size == 2304
@@ -160,8 +154,8 @@ def test_rain_example(tmp_path, monkeypatch, capsys):
     close(result.raked, scaled_rain(names["daily"], names["means"]))
 
 
-def test_emissions_example(tmp_path, monkeypatch):
-    names = run("emissions.py", monkeypatch, tmp_path / "maps.png")
+def test_emissions_example(run_example, tmp_path):
+    names = run_example("emissions.py", tmp_path / "maps.png")
     island, parts = names["island"], names["parts"]
     measure = island.area * island.share
     factor = island.totals / (island.flux * measure).sum(["lat", "lon"])
