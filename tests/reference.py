@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import sys
 from unittest import mock
 
 import numpy as np
@@ -123,6 +124,25 @@ _THRESHOLDS = (
 """The sizes from which each path for large problems is taken."""
 
 
+_PIECES = {
+    "core.passes.LEAST_SHARE": 2,
+    "core.linear.iterative.LEAST_SHARE": 2,
+    "core.dual.compiled._LEAST_SHARE": 2,
+    "core.operators.dense._PIECE": 64,
+    "core.operators.dense._LEAST_PIECES": 1,
+    "core.propagate.delta._CHUNK": 64,
+    "core.propagate.delta._RUNS_PER_TASK": 1,
+    "core.propagate.independent._CHUNK": 256,
+    "core.propagate.tiled._CACHED": 256,
+    "core.solvers.batch.CHUNK": 64,
+    "core.solvers.factors._SLAB": 16,
+    "core.solvers.scaling._LEAST_CELLS": 2,
+    "lazy.slabs._SLAB": 16,
+    "lazy.slabs._SHORTEST_STRETCH": 2,
+}
+"""The sizes of the pieces that threads take, made so small that a small problem has several."""
+
+
 @contextlib.contextmanager
 def general_path():
     """A context in which no structure is recognised, so that every operator is a stored matrix."""
@@ -140,4 +160,17 @@ def fast_paths():
         for threshold in (*_THRESHOLDS, "core.passes._LEAST_COMPILED"):
             stack.enter_context(mock.patch(f"xrake.{threshold}", 2))
         stack.enter_context(mock.patch("xrake.core.linear.hessian._USUAL_STEPS", 0))
+        yield
+
+
+@contextlib.contextmanager
+def on_threads():
+    """The same, with the work cut into small pieces for four threads, which take turns as often as they can."""
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(fast_paths())
+        stack.enter_context(mock.patch("xrake.core.threads.cores", return_value=4))
+        for name, size in _PIECES.items():
+            stack.enter_context(mock.patch(f"xrake.{name}", size))
+        stack.callback(sys.setswitchinterval, sys.getswitchinterval())
+        sys.setswitchinterval(1e-6)
         yield

@@ -135,7 +135,6 @@ class _Schur:
         self.softness = (diagonal - own)[left]
         self.kept = ~left_out[left] if left_out[left].any() else None
         self.shares = elimination.shares()
-        self._buffers = np.empty((len(self.shares), elimination.bins))
 
         self.sums = elimination.binned(self.curvature)
         self.first_sums = self.sums[elimination.first]
@@ -193,15 +192,14 @@ class _Schur:
         inverse_pivots = self.inverse_pivots if eliminates else np.zeros(first.stop)
         if compiled := products(elimination.slots.size):
 
-            def share(number: int) -> Array:
-                cells = self.shares[number]
-                out = self._buffers[number]
-                out.fill(0)
+            def share(cells: slice) -> Array:
+                # Threads that solve for different draws share this object, so each product has memory of its own.
+                out = np.zeros(elimination.bins)
                 arrays = elimination.slots, self.curvature, self.sums, inverse_pivots, force, out
                 compiled.eliminated_product(cells.start, cells.stop, *arrays)
                 return out
 
-            return functools.reduce(operator.iadd, each(share, range(len(self.shares))))
+            return functools.reduce(operator.iadd, each(share, self.shares))
 
         pressure = self.first_sums * force[first] + self._coupling @ force
         out = self._coupling.T @ (force[first] - inverse_pivots * pressure)
