@@ -1,5 +1,8 @@
 """What threads share: solvers, caches, a `Problem`, and the netCDF library."""
 
+import subprocess
+import sys
+import textwrap
 from unittest import mock
 
 import numpy as np
@@ -36,3 +39,31 @@ def test_draws_share_one_iteration_among_threads():
     forces = np.linalg.lstsq(sums * raked @ sums.T, sums @ drifts, rcond=1e-12)[0]
     moves = drifts - raked[:, None] * (sums.T @ forces)
     assert_allclose(result["variance"], moves.var(axis=1, ddof=1), 1e-7)
+
+
+def test_bounds_are_read_from_a_file_on_threads(tmp_path):
+    script = """
+    import warnings
+    from concurrent.futures import ThreadPoolExecutor
+    import numpy as np, pandas as pd, xarray as xr, xrake
+    from xarray.groupers import TimeResampler
+
+    # Each day is stamped at noon, and February is stamped on its first day.
+    days = pd.date_range("2020-01-01", periods=61)
+    time = ("time", days[:-1] + pd.Timedelta("12h"), {"bounds": "edges"})
+    edges = ("time", "end"), np.stack([days[:-1], days[1:]], axis=1)
+    stored = xr.Dataset({"rain": ("time", np.ones(60)), "edges": edges}, {"time": time})
+    stored.to_netcdf("rain.nc", encoding={"time": {"units": "hours since 2000-01-01"}})
+    months = xr.DataArray([62.0, 58], {"time": days[[0, 31]]})
+    margin = xrake.Margin(months, by={"time": TimeResampler("MS")})
+    rain = xr.open_dataset("rain.nc", cache=False).rain
+    rake = lambda factor: (rain * factor).rake(margin).raked.values
+    rake(1)
+    filters = list(warnings.filters)
+    with ThreadPoolExecutor(4) as pool:
+        assert np.allclose(list(pool.map(rake, range(1, 200))), 2)
+    assert warnings.filters == filters
+    """
+    command = [sys.executable, "-X", "faulthandler", "-c", textwrap.dedent(script)]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=120)
+    assert done.returncode == 0, done.stderr

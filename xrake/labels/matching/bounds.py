@@ -8,9 +8,8 @@ from __future__ import annotations
 
 import mmap
 import os
-import warnings
-from collections.abc import Callable, Hashable
-from typing import NamedTuple, TypeVar
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,8 +20,6 @@ from xrake.labels import text
 from xrake.labels.matching import align
 
 _KEY = "xrake_bounds"
-
-_Found = TypeVar("_Found")
 
 
 class Bounds(NamedTuple):
@@ -75,25 +72,39 @@ def _read(holder: xr.Dataset, name: str, coord: xr.Variable) -> Bounds | None:
     return table if is_usable and ours.isin(table.stamps).all() else None
 
 
-def from_its_file(coord: xr.Variable, read: Callable[[xr.Dataset], _Found | None]) -> _Found | None:
-    """Apply `read` to a coordinate's file. A variable picked from a Dataset leaves its bounds behind, but notes that."""
+def from_its_file(name: Hashable, coord: xr.Variable) -> xr.Dataset | None:
+    """Read a coordinate and its bounds anew. A variable picked from a Dataset leaves them behind, but notes its file."""
     path = coord.encoding.get("source")
     if not isinstance(path, str) or not os.path.isfile(path):
         return None
-    import netCDF4
-
-    # The user may have the file open, and closing a second handle to it can crash the netCDF library. A map
-    # of it into memory shares no handle. Whatever xarray has to say of the file, it has said already.
+    times = xr.coders.CFDatetimeCoder(use_cftime=True if coord.dtype == object else None)
     try:
-        with (
-            open(path, "rb") as raw,
-            mmap.mmap(raw.fileno(), 0, access=mmap.ACCESS_READ) as image,
-            netCDF4.Dataset("image", memory=image) as file,
-            warnings.catch_warnings(action="ignore"),
-        ):
-            return read(xr.open_dataset(xr.backends.NetCDF4DataStore(file)))
-    except (OSError, ValueError, RuntimeError, BufferError):
+        stored = _stored(path, [str(name), str(name_of(coord))])
+        return xr.decode_cf(stored, decode_times=times, decode_timedelta=False).load()
+    except (OSError, ValueError, OverflowError, RuntimeError, BufferError):
         return None
+
+
+def _stored(path: str, names: list[str]) -> xr.Dataset:
+    """Copy these variables out of a netCDF file, as they are stored."""
+    import netCDF4
+    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+    # The netCDF library serves one thread at a time, and xarray's own reads wait for this lock. The user may have
+    # the file open, and closing a second handle to it can crash the library; a map into memory shares no handle.
+    with (
+        open(path, "rb") as raw,
+        mmap.mmap(raw.fileno(), 0, access=mmap.ACCESS_READ) as image,
+        NETCDF4_PYTHON_LOCK,
+        netCDF4.Dataset("image", memory=image) as file,
+    ):
+        file.set_auto_maskandscale(False)
+        found = {
+            name: (variable.dimensions, variable[...], variable.__dict__)
+            for name, variable in file.variables.items()
+            if name in names
+        }
+    return xr.Dataset(found)
 
 
 def _stamps(coord: xr.Variable) -> pd.Index:
@@ -111,7 +122,8 @@ def of(coord: xr.Variable) -> Bounds | None:
     table = coord.encoding.get(_KEY)
     if isinstance(table, str):
         name = table
-        table = coord.encoding[_KEY] = from_its_file(coord, lambda file: _read(file, name, coord))
+        file = from_its_file(name, coord)
+        table = coord.encoding[_KEY] = None if file is None else _read(file, name, coord)
         if table is not None and len(table.stamps) > coord.size and (table.stamps == table.ends).any():
             # Some of the file's times, moved a step back by hand, would look just the same.
             doubt(

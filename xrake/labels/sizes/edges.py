@@ -101,7 +101,7 @@ def companion(name: Hashable, coord: xr.Variable, holder: object) -> tuple[xr.Va
         # They are the structure of the problem, so they are read even if they are chunked.
         return found[0].compute(scheduler="sync"), found[1].compute(scheduler="sync")
 
-    return None if bounds.name_of(coord) is None else read(holder) or bounds.from_its_file(coord, read)
+    return None if bounds.name_of(coord) is None else read(holder) or read(bounds.from_its_file(name, coord))
 
 
 def _stated(

@@ -66,7 +66,10 @@ def _numbers(polygons: Array, grid: Grid) -> Array:
         points = xr.Dataset(coords={"lon": np.sort(x), "lat": np.sort(y)})
     else:
         points = xr.Dataset(coords={"lon": ("cell", x.ravel()), "lat": ("cell", y.ravel())})
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings():
+        # The filters are the whole process's, so a wider one would silence other threads' warnings.
+        warnings.filterwarnings("ignore", "No gridpoint belongs to any region")
+        warnings.filterwarnings("ignore", category=PendingDeprecationWarning)
         numbers = np.nan_to_num(outlines.mask(points, wrap_lon=False).values, nan=-1).astype(np.intp)
     if grid.has_axes:
         return numbers[np.ix_(y.argsort().argsort(), x.argsort().argsort())]
