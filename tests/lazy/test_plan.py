@@ -10,6 +10,7 @@ from xarray.groupers import TimeResampler
 
 import xrake
 from tests import workloads
+from tests.reference import fast_paths
 from xrake import Margin, engine
 
 
@@ -141,3 +142,16 @@ def test_a_chunked_mask_needs_a_margin_with_labels():
     margin = Margin(xr.DataArray([1.0, 2], dims="g"), by={"g": (TABLE > 1).astype(int).chunk(CUT)})
     with pytest.raises(xrake.InputError, match="has no labels on 'g'"):
         TABLE.rake(margin).compute()
+
+
+@pytest.mark.parametrize("route", ["chunks", "slabs"])
+def test_one_array_of_regions_may_group_two_dims(route):
+    zones = list("abcdefgh")
+    region = xr.DataArray([1, 1, 1, 2, 2, 2, 2, 2], {"zone": zones})
+    trips = xr.DataArray(np.arange(1.0, 65).reshape(8, 8), {"origin": zones, "destination": zones})
+    totals = xr.DataArray([100.0, 200], {"region": [1, 2]})
+    margins = [Margin(totals, by={"region": region.rename(zone=dim)}) for dim in trips.dims]
+    with fast_paths():
+        raked = (trips.chunk(origin=2) if route == "chunks" else trips).rake(margins).raked.compute()
+    for dim in trips.dims:
+        assert_allclose(np.add.reduceat(raked.sum(dim).values, [0, 3]), totals)

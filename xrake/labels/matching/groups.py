@@ -143,11 +143,18 @@ class Grouping:
 
     def is_like(self, other: Grouping) -> bool:
         """Whether both are known to give the same codes, without reading them."""
+
+        def are_equal(ours: pd.Index | None, theirs: pd.Index | None) -> bool:
+            return ours is theirs or (ours is not None and theirs is not None and ours.equals(theirs))
+
+        # A renamed or transposed array shares its values, but lays them along other dims.
+        has_the_cells = self.source._data is other.source._data and self.source.dims == other.source.dims
         return (
-            self.source._data is other.source._data
+            has_the_cells
             and self.grouper is other.grouper
             and self.index is not None
-            and self.index.equals(other.index)
+            and are_equal(self.index, other.index)
+            and are_equal(self.middles, other.middles)
         )
 
     def _match_periods(self, values: Array, resampler: Grouper) -> tuple[Array, Array]:
