@@ -23,6 +23,7 @@ class Doubt(IntEnum):
     UNKNOWNS_ABSORB_GAP = 64
     LABELS_DISAGREE = 128
     BIASED_ROUNDING = 256
+    HELD_BY_THE_LOSS = 512
 
 
 MEANINGS = {
@@ -39,6 +40,7 @@ MEANINGS = {
     Doubt.UNKNOWNS_ABSORB_GAP: "Missing cells came out negative, or are not determined by the totals.",
     Doubt.LABELS_DISAGREE: "Labels were matched in a way that other coordinates or bounds contradict.",
     Doubt.BIASED_ROUNDING: "A bound that is not whole biases the random rounding.",
+    Doubt.HELD_BY_THE_LOSS: "The loss holds a 0, or a value on its bound, that is not exact. Pass loss='quadratic'.",
 }
 """What a summary says of a doubt that arose inside a dask task, whose own words stayed on the worker."""
 

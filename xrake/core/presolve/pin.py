@@ -106,8 +106,10 @@ def pin_forced(reduced: Reduced) -> bool:
 
     down, up = _pushed(reduced.rows, at_least, at_most)
     movable = ~cells.fixed
-    # Zeros under a zero total cannot follow their input, but a cell of infinite weight does.
-    cells.follows = cells.follows & ~((down | up) & (cells.inverse_weights > 0))
+    # Zeros under a zero total cannot follow their input, but any other cell of infinite weight does.
+    least_allowed, most_allowed = reduced.system.loss.domain(cells.data)
+    is_held = (cells.inverse_weights > 0) | (least_allowed == most_allowed)
+    cells.follows = cells.follows & ~((down | up) & is_held)
     cells.fix(down & movable, cells.low)
     cells.fix(up & ~down & movable, cells.high)
     # A cell pushed both ways leaves one of its totals out of reach, which the next round reports.

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import xarray as xr
 
 from xrake.core.system import Solution
-from xrake.labels.doubts import absorbed, attributes, coverage, placement, smoothed, stamps, totals
+from xrake.labels.doubts import absorbed, attributes, coverage, held, placement, smoothed, stamps, totals
 from xrake.labels.doubts.check import Check, settle
 from xrake.labels.reading.assemble import Model
 from xrake.labels.structure.layout import Layout
@@ -84,4 +84,5 @@ def of_the_solution(model: Model, solution: Solution) -> None:
     absorbed.cells_outside_a_margin(model, solution)
     absorbed.short_shares(model)
     absorbed.negative_imputed_cells(model, solution)
+    held.uncertain_values(model)
     smoothed.review(model, solution)

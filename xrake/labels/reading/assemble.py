@@ -36,6 +36,8 @@ class Model:
         The cells that lie under no total and are to be zero or NaN, if there are any. The core sees them as absent.
     shrink
         The share of the diagonal in a covariance from samples, by (component, column), if there is one.
+    immovable
+        The entries that are weighted by a variance, and that the loss holds all the same, if there are any.
     """
 
     entries: Entries
@@ -46,6 +48,7 @@ class Model:
     sides: tuple[Side, Side]
     dropped: Array | None = None
     shrink: Array | None = None
+    immovable: Array | None = None
 
 
 def assemble(entries: Entries) -> Model:

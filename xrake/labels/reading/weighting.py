@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from xrake.core.arrays import Array, ratio
+from xrake.core.arrays import Array, ratio, times
 from xrake.core.coupled.correlated import Correlation
 from xrake.core.coupled.smooth import smoothing_of
 from xrake.core.losses import Data, Loss
@@ -42,34 +42,43 @@ def weighted(model: Model) -> Model:
 
 
 def _with_variances(model: Model, variances: Array) -> Model:
-    """Give each observation the weight w with w f''(y) = 1 / variance. A soft margin with no variance keeps its own."""
+    """Give each observation the weight w with w f''(y) = 1 / variance. A soft margin with no variance keeps its own.
+
+    Where f'' is infinite, as at a 0 under the entropic loss, no weight lets the value move. It is then fixed, and
+    so passes its own variance on unchanged.
+    """
     system = model.system
     count = system.operator.cells
     is_chosen = is_observation(model)
     first_margin = count + model.entries.grid.aggregates
     is_chosen[first_margin:] &= variances[first_margin:] > 0
 
-    def weigh(side: Side, curvature: Array, rows: slice) -> Side:
-        # A value that the loss cannot move may have any weight.
-        weights = ratio(np.where(curvature > 0, curvature, 1.0), variances[rows], np.inf)
-        weights = np.where(is_chosen[rows], weights, side.weights)
-        return replace(side, weights=weights[:, :1] if (weights == weights[:, :1]).all() else weights)
+    of_cells = np.broadcast_to(_of_cells(system), system.cells.observed.shape)
+    if model.entries.layout.statement.unreachable == "spread":
+        # A zero that is about to get a share of its total is taken to be as large as its error.
+        is_seeded = (system.cells.observed == 0) & ~(of_cells > 0) & _under_empty_totals(system)
+        of_cells = np.where(is_seeded, np.sqrt(variances[:count]), of_cells)
+    of_totals = _inverse_curvature(system.totals, system.loss_of_totals or system.loss)
+    curvature = np.concatenate([of_cells, of_totals])
+    weights = np.where(curvature > 0, ratio(curvature, variances, np.inf), np.inf)
+    immovable = is_chosen & ~(curvature > 0) & (variances > 0)
 
-    cells = weigh(system.cells, _of_cells(system), slice(count))
-    totals = weigh(
-        system.totals,
-        _inverse_curvature(system.totals, system.loss_of_totals or system.loss),
-        slice(count, None),
+    def weighed(side: Side, rows: slice) -> Side:
+        found = np.where(is_chosen[rows], weights[rows], side.weights)
+        return replace(side, weights=found[:, :1] if (found == found[:, :1]).all() else found)
+
+    system = replace(
+        system, cells=weighed(system.cells, slice(count)), totals=weighed(system.totals, slice(count, None))
     )
+    return replace(model, system=system, immovable=immovable if immovable.any() else None)
 
-    def in_user_units(given: Side, side: Side, scale: Array) -> Side:
-        return replace(given, weights=side.weights / scale**system.loss.measure_power)
 
-    sides = (
-        in_user_units(model.sides[0], cells, model.scales.cells),
-        in_user_units(model.sides[1], totals, model.scales.totals),
-    )
-    return replace(model, system=replace(system, cells=cells, totals=totals), sides=sides)
+def _under_empty_totals(system: System) -> Array:
+    """Mark the cells under a nonzero total that holds only zeros."""
+    operator = system.operator
+    may_be_nonzero = (system.cells.observed != 0) & ~system.absent
+    is_empty = times(abs(operator.matrix), may_be_nonzero * 1.0) == 0
+    return operator.reaches(is_empty & (np.nan_to_num(system.totals.observed) != 0))
 
 
 def _inverse_curvature(side: Side, loss: Loss) -> Array:
