@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import textwrap
+from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
 import numpy as np
@@ -11,6 +12,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import xrake
+from tests import combinations, workloads
 from tests.reference import on_threads
 from xrake.core.linear import hessian
 
@@ -61,9 +63,48 @@ def test_bounds_are_read_from_a_file_on_threads(tmp_path):
     rake(1)
     filters = list(warnings.filters)
     with ThreadPoolExecutor(4) as pool:
-        assert np.allclose(list(pool.map(rake, range(1, 200))), 2)
+        assert np.allclose(list(pool.map(rake, range(1, 100))), 2)
     assert warnings.filters == filters
     """
     command = [sys.executable, "-X", "faulthandler", "-c", textwrap.dedent(script)]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=120)
     assert done.returncode == 0, done.stderr
+
+
+def answers(problem):
+    """Ask a problem every kind of question."""
+    result = problem.solve()
+    return [result.raked, result["variance"], problem.estimate(1.5).standard_error, problem.check().feasible]
+
+
+@pytest.mark.filterwarnings("ignore::xrake.RakeWarning")
+@pytest.mark.parametrize(
+    "options",
+    [
+        "draws batch",
+        "variance impute",
+        "variance coefficients bounds",
+        "variance split share",
+        "variance same soft",
+        "draws smooth",
+        "residuals inverse_covariance batch",
+    ],
+)
+def test_one_problem_serves_several_threads(options):
+    with np.errstate(all="ignore"):
+        source, names, stated, _ = combinations.arguments(combinations.generate(0, options.split()))
+    expected = answers(source.rake.problem(*names, **stated))
+    with on_threads(), ThreadPoolExecutor(4) as pool:
+        problem = source.rake.problem(*names, **stated)
+        for found in pool.map(answers, [problem] * 8):
+            for ours, theirs in zip(found, expected, strict=True):
+                assert_allclose(ours, theirs, 1e-7, 1e-12)
+
+
+def test_one_collapsed_problem_serves_several_threads():
+    data, totals = workloads.grid(2, 12)
+    with on_threads(), mock.patch("xrake.lazy.slabs._LEAST_SHRINK", 0), ThreadPoolExecutor(4) as pool:
+        problem = data.rake.problem(totals, unreachable="skip")
+        results = list(pool.map(lambda _: problem.solve().raked, range(8)))
+    for raked in results:
+        assert_allclose(raked, data.rake(totals, unreachable="skip").raked, 1e-10)

@@ -9,6 +9,7 @@ import itertools
 import math
 from collections.abc import Hashable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -40,6 +41,13 @@ _SHORTEST_STRETCH = 2048
 _Slab = dict[Hashable, slice]
 
 
+class _Table(NamedTuple):
+    """What a first pass leaves: the problem of the classes, and how to make the second pass over each slab."""
+
+    model: Model
+    passes: tuple[collapse.Passes, ...]
+
+
 class Collapsed:
     """A problem whose first pass is made, and whose values are thereby checked."""
 
@@ -53,25 +61,26 @@ class Collapsed:
         self.arrays = {key: align.dense(variable).values for key, variable in variables.items()}
         self.whole = {dim: np.arange(size) for dim, size in variables["data"].sizes.items()}
         self.slabs = self._cut()
-        self.model = self._first_pass(collapse.needs_sizes(layout))
+        self.table = self._first_pass(collapse.needs_sizes(layout))
 
-    def _first_pass(self, with_sizes: bool) -> Model:
+    def _first_pass(self, with_sizes: bool) -> _Table:
         def add_up(slab: _Slab) -> tuple[collapse.Passes, collapse.Sums]:
             chunk = self._chunk(slab)
             passes = collapse.Passes(self.classes, chunk)
             return passes, collapse.Sums(passes.first(chunk, with_sizes))
 
-        self.passes, sums = zip(*each(add_up, self.slabs), strict=True)
+        passes, sums = zip(*each(add_up, self.slabs), strict=True)
         keys = [*filter(is_of_totals, self.arrays), *collapse.table_keys(self.classes, self.arrays)]
         arrays = {key: self.arrays[key] for key in keys}
         with np.errstate(all="ignore"):
-            return engine.build(collapse.table_of(self.classes, self.recipe, arrays, {}, list(sums)))
+            model = engine.build(collapse.table_of(self.classes, self.recipe, arrays, {}, list(sums)))
+        return _Table(model, passes)
 
-    def _solve_table(self, request: Request) -> dict[str, Array]:
-        table = self.model.entries.layout
+    def _solve_table(self, model: Model, request: Request) -> dict[str, Array]:
+        table = model.entries.layout
         schema = Schema(table, replace(request, return_covariance=False))
         try:
-            found = engine.bare(schema, engine.solve(self.model, schema))
+            found = engine.bare(schema, engine.solve(model, schema))
         except InfeasibleError:
             if "measure" in table.arguments:
                 raise
@@ -79,8 +88,7 @@ class Collapsed:
             with np.errstate(all="ignore"):
                 return collapse.with_factors(table, found)
         # Without its size, a class of no cells would be blamed as one of zeros.
-        self.model = self._first_pass(with_sizes=True)
-        return self._solve_table(request)
+        return self._solve_table(self._first_pass(with_sizes=True).model, request)
 
     @staticmethod
     def of(layout: Layout) -> Collapsed | None:
@@ -120,10 +128,9 @@ class Collapsed:
 
     def solve(self, schema: Schema, may_have_changed: bool) -> dict[str, xr.Variable]:
         """Rake the table, and make the second pass. If the cells `may_have_changed`, so may their sums."""
-        if may_have_changed:
-            self.model = self._first_pass(collapse.needs_sizes(self.layout))
+        table = self._first_pass(collapse.needs_sizes(self.layout)) if may_have_changed else self.table
         engine.check_unmatched(self.layout)
-        found = self._solve_table(schema.request)
+        found = self._solve_table(table.model, schema.request)
 
         data = self.variables["data"]
         cells: dict[str, Array] = {
@@ -133,7 +140,7 @@ class Collapsed:
         def expand(number: int) -> None:
             slab = self.slabs[number]
             here = tuple(slab.values())
-            of_slab = self.passes[number].second(self._chunk(slab), found, cells["raked"][here])
+            of_slab = table.passes[number].second(self._chunk(slab), found, cells["raked"][here])
             for name in cells.keys() - {"raked"}:
                 cells[name][here] = of_slab[name]
 

@@ -21,10 +21,7 @@ SOFT_FLOOR = 1e-5
 _USUAL_STEPS = 10
 """After so many Newton steps, the linear solves are made with more care."""
 _LEAST_LARGE = 10_000
-_UNMEASURED_STEPS = 5
-"""A problem of so many cells takes its first so many steps without measuring their error."""
-_ONE_ROUND = 1e-7
-"""A step that need be no more accurate than this share of the totals takes one round of refinement, and others two."""
+"""From so many cells on, a step costs more than the search for a Hessian that the batch shares."""
 _LINEAR_STEPS = 3
 """A linear problem that is not done after so many steps is not so simple."""
 _STATIONARY = 10
@@ -55,7 +52,7 @@ class MemoryDual(Dual):
             LossMap(reduced.totals, loss, active), active, rows.components, families, self._floor()
         )
         self._steps = 0
-        self._system: KKT | None = None
+        self._depth = 0
         self.force = np.zeros(() if self.cell_map.missing is None else self.cell_map.shape)
         self.cell_theta = self.cell_map.theta(missing_values=self._first_guess())
         self.evaluate()
@@ -147,12 +144,6 @@ class MemoryDual(Dual):
         return self._steps > _USUAL_STEPS
 
     @property
-    def _is_usual(self) -> bool:
-        """Whether to refine a set number of times. On a large problem, measuring the error would double the cost."""
-        is_large = self.rows.cells >= _LEAST_LARGE and self.rows.is_plain
-        return is_large and self._steps <= _UNMEASURED_STEPS and not self.has_wide_weights
-
-    @property
     def has_wide_weights(self) -> bool:
         return self.reduced.weight_range > WIDE_WEIGHTS
 
@@ -179,16 +170,12 @@ class MemoryDual(Dual):
             solve = factorize(self.rows, curvature, softness, rtol, may_iterate=may_iterate)
             return self.line(self._finite(solve(gap[:, :, None])[:, :, 0]))
 
-        depth = int(self.has_wide_weights and not self.rows.is_plain)
-        depth = self._system.depth if self._system else depth
         sizes = np.maximum(self.sizes, np.abs(self.totals))
-        self._system = KKT(self.rows, self.cell_curvature(), softness, sizes, rtol, depth, may_iterate)
-        force = self._force_on_missing()
+        system = KKT(self.rows, self.cell_curvature(), softness, sizes, rtol, may_iterate)
         goal = np.maximum(forcing * np.fmin(self.residual, 1.0), ROUNDING / 10)
-        if self._is_usual:
-            step = self._system.apply(gap[:, :, None], force, rounds=1 + (goal.min() < _ONE_ROUND))
-        else:
-            step = self._system.solve(gap[:, :, None], force, goal)
+        depth = max(self._depth, int(self.has_wide_weights and not self.rows.is_plain))
+        step = system.solve(gap[:, :, None], self._force_on_missing(), goal, depth)
+        self._depth = step.depth
         return self._line(
             self._finite(step.multipliers[:, :, 0]),
             self._finite(step.force[:, :, 0], "cells"),

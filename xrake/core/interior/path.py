@@ -260,7 +260,6 @@ class _Path:
         self.gap_share = np.where(
             step > 0, self.gap_share + step * (gap_share - self.gap_share), self.gap_share
         )
-        self.depth = system.kkt.depth
         return step
 
     def _centred(
@@ -340,7 +339,7 @@ class _Linearised:
 
         in_play = path.active & running[rows.components.totals]
         softness = np.where(in_play, self.total_curvature + path.give, np.inf)
-        self.kkt = KKT(rows, cell_curvature, softness, path.total_scale, _ACCURACY**3, path.depth)
+        self.kkt = KKT(rows, cell_curvature, softness, path.total_scale, _ACCURACY**3)
 
     def solve(self, barrier: Array, gap_share: Array, excess: Array | float = 0.0) -> _Move:
         """The Newton step toward the point of the path at this mu and nu, less an `excess` of a s."""
@@ -352,9 +351,9 @@ class _Linearised:
 
         gap = path.gap - gap_share[path.rows.components.totals] * path.first_gap
         gap = gap - self.total_curvature * total_force
-        step = self.kkt.solve(
-            gap[:, :, None], cell_force[:, :, None], _ACCURACY * np.maximum(path.gap_share, _LAST_GAP)
-        )
+        goal = _ACCURACY * np.maximum(path.gap_share, _LAST_GAP)
+        step = self.kkt.solve(gap[:, :, None], cell_force[:, :, None], goal, path.depth)
+        path.depth = step.depth
         multipliers = step.multipliers[:, :, 0]
         cells = step.cells[:, :, 0]
         totals = self.total_curvature * (total_force + multipliers)

@@ -69,14 +69,22 @@ class Hessian:
         if not self._gives_way(0):
             count = self.rows.count
             limit = _LEAST_STEPS + (min(2 * count, _MOST_INEXACT_STEPS) if rtol > _EXACT_RTOL else 4 * count)
-            solution, steps = self._iterate(rhs, rtol, limit, lambda steps: self._gives_way(steps * sides))
+            has_given_way = False
+
+            def gives_way(steps: int) -> bool:
+                # Other threads change the count of steps too, so it cannot tell later why this solve ended.
+                nonlocal has_given_way
+                has_given_way = has_given_way or self._gives_way(steps * sides)
+                return has_given_way
+
+            solution, steps = self._iterate(rhs, rtol, limit, gives_way)
             if sides == 1 and not self._steps and self._gives_way(steps):
                 # One solve has cost more than a factor, and the later Hessians of these rows will be no easier.
                 self.rows.cache["needs a factor"] = True
             self._steps += steps * sides
             if steps == limit:
                 self._iterates_first = False
-            if not self._gives_way(0):
+            if not gives_way(0):
                 return solution
         assert self._factor is not None
         return self._factor(rhs)

@@ -55,6 +55,8 @@ class Step(NamedTuple):
     error: Array
     """For each problem, the largest error as a share of the sizes of the rows."""
     rounds: int
+    depth: int
+    """The rungs of the ladder that it took."""
 
 
 class _Rung(NamedTuple):
@@ -66,7 +68,7 @@ class KKT:
     """The system for the `curvature` S of the cells and the `softness` D of the rows.
 
     A row whose D is infinite is left out. Errors are measured against the `sizes` of the rows. `rtol` and
-    `may_iterate` are for conjugate gradients, as in `Hessian`. `depth` is the number of rungs to start with.
+    `may_iterate` are for conjugate gradients, as in `Hessian`. No solve changes it, so threads may share it.
     """
 
     def __init__(
@@ -76,7 +78,6 @@ class KKT:
         softness: Array,
         sizes: Array,
         rtol: float = EXACT,
-        depth: int = 0,
         may_iterate: bool = False,
     ) -> None:
         self.rows = rows
@@ -84,15 +85,14 @@ class KKT:
         self.softness = softness
         self.sizes = sizes
         self.rtol = rtol
-        self.depth = depth
         self.may_iterate = may_iterate
         self.in_play = softness < np.inf
         self.is_missing = curvature == np.inf
         self._rungs: dict[int, _Rung] = {}
 
-    def solve(self, gap: Array, force: Array | None, goal: Array | float) -> Step:
-        """Refine until the error, as a share of the sizes, is below the `goal` of each problem."""
-        state = _Refinement(self, gap, force)
+    def solve(self, gap: Array, force: Array | None, goal: Array | float, depth: int = 0) -> Step:
+        """Refine, from `depth` rungs, until the error as a share of the sizes is below the `goal` of each problem."""
+        state = _Refinement(self, gap, force, depth)
         before: Array | float = np.inf
         while True:
             state.go_round()
@@ -101,8 +101,8 @@ class KKT:
             if not pending.any():
                 break
             is_slow = pending & (error > _SLOW * before)
-            if is_slow.any() and self._deepen(is_slow):
-                state = _Refinement(self, gap, force)
+            if is_slow.any() and self._may_deepen(state.depth, is_slow):
+                state = _Refinement(self, gap, force, state.depth + 1)
                 before = np.inf
             elif state.rounds == _MOST_ROUNDS or not (pending & (error < _STALLED * before)).any():
                 break
@@ -110,17 +110,17 @@ class KKT:
                 before = error
         return state.step(error)
 
-    def apply(self, gap: Array, force: Array | None, rounds: int) -> Step:
-        """Take a set number of rounds, so that every solve is the same linear map."""
+    def apply(self, gap: Array, force: Array | None, like: Step) -> Step:
+        """Take the rounds and the rungs of another solve, so that both are the same linear map."""
         unmeasured = np.full((1, 1), np.nan)
-        if rounds == 1 and self.depth == 0 and force is None:
+        if like.rounds == 1 and like.depth == 0 and force is None:
             # One factor is accurate, so nothing cancels, and the bookkeeping of refinement can be spared.
             rung = self.rung(0)
             multipliers = rung.solve(gap)
             response = -self.rows.rmatvec(multipliers)
-            return Step(rung.curvature * response, multipliers, response, unmeasured, rounds)
-        state = _Refinement(self, gap, force)
-        for _ in range(rounds):
+            return Step(rung.curvature * response, multipliers, response, unmeasured, 1, 0)
+        state = _Refinement(self, gap, force, like.depth)
+        for _ in range(like.rounds):
             state.go_round()
         return state.step(unmeasured)
 
@@ -140,16 +140,12 @@ class KKT:
             self._rungs[number] = _Rung(capped[:, :, None], solve)
         return self._rungs[number]
 
-    def _deepen(self, stalled: Array) -> bool:
-        """Add a rung, unless the lowest already resolves the stiffest cell of each stalled problem."""
-        if self.depth == _MOST_RUNGS:
-            return False
-        if self.depth > 0:
-            stiffest = self.rows.components.reduce(np.maximum, ratio(self._top, self.curvature), "cells")
-            if not (stalled & (stiffest * _RUNG**self.depth > 1)).any():
-                return False
-        self.depth += 1
-        return True
+    def _may_deepen(self, depth: int, stalled: Array) -> bool:
+        """Whether a rung may be added, and the lowest does not yet resolve the stiffest cell of a stalled problem."""
+        if depth in (0, _MOST_RUNGS):
+            return depth == 0
+        stiffest = self.rows.components.reduce(np.maximum, ratio(self._top, self.curvature), "cells")
+        return bool((stalled & (stiffest * _RUNG**depth > 1)).any())
 
     @cached_property
     def _diagonal(self) -> Array:
@@ -207,8 +203,9 @@ class KKT:
 class _Refinement:
     """An approximate solution that corrects itself by its residuals."""
 
-    def __init__(self, system: KKT, gap: Array, force: Array | None) -> None:
+    def __init__(self, system: KKT, gap: Array, force: Array | None, depth: int) -> None:
         self.system = system
+        self.depth = depth
         self.rows = system.rows
         self.in_play = system.in_play[:, :, None]
         self.softness = np.where(system.in_play, system.softness, 0.0)[:, :, None]
@@ -220,7 +217,7 @@ class _Refinement:
         self.rounds = 0
 
     def go_round(self) -> None:
-        depth = self.system.depth
+        depth = self.depth
         down = list(range(1, depth + 1))
         order = down + down[-2::-1] if depth else [0]
         if self.cells is not None and depth > 1:
@@ -235,7 +232,7 @@ class _Refinement:
             self._add(rung.curvature * unbalanced)
         change = rung.solve(self._gap_left())
         self.multipliers = self.multipliers.plus(change)
-        if self.rows.is_plain or self.system.depth > 0:
+        if self.rows.is_plain or self.depth > 0:
             force = -self.multipliers.rmatvec(self.rows)
         else:
             # Exact products with coefficients cost three copies of M, so they wait until refinement stalls.
@@ -271,4 +268,4 @@ class _Refinement:
 
     def step(self, error: Array) -> Step:
         assert self.cells is not None
-        return Step(self.cells, self.multipliers.head, self.force, error, self.rounds)
+        return Step(self.cells, self.multipliers.head, self.force, error, self.rounds, self.depth)

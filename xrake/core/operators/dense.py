@@ -82,8 +82,9 @@ class DenseBlock:
 
     def gram(self, curvature: Array) -> Array:
         """Compute X S X', by (problem, row, row)."""
-        if self._last is not None and np.array_equal(self._last[0], curvature):
-            return self._last[1].copy()
+        last = self._last  # Another thread may replace it meanwhile.
+        if last is not None and np.array_equal(last[0], curvature):
+            return last[1].copy()
         roots = np.sqrt(curvature.T)[:, None]
 
         def share(pieces: slice) -> Array:

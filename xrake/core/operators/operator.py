@@ -165,7 +165,10 @@ class Operator:
         matrix = incidence(slots.reshape(self.cells, len(coded)), count)
         for family, rows in weighted:
             matrix = matrix + incidence(rows[:, None], count) @ sp.csc_array(family.coefficients)
-        return matrix.tocsc()
+        matrix = matrix.tocsc()
+        # SciPy would otherwise sort the entries in place when it first needs that, while other threads read them.
+        matrix.sum_duplicates()
+        return matrix
 
     def reaches(self, chosen: Array) -> Array:
         """Mark the cells that lie under any of the chosen totals, by (cell, problem)."""

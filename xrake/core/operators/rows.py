@@ -91,8 +91,10 @@ class Rows:
             return self.matrix
         key = ("power", power)
         if key not in self.cache:
-            self.cache[key] = self.matrix.copy()
-            self.cache[key].data = np.abs(self.matrix.data) ** power
+            # It is finished before other threads can find it.
+            powers = self.matrix.copy()
+            powers.data = np.abs(powers.data) ** power
+            self.cache[key] = powers
         return self.cache[key]
 
     @cached_property

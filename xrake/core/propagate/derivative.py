@@ -103,7 +103,7 @@ class Derivative:
     @property
     def is_well_conditioned(self) -> bool:
         """Whether one factor solves the system, with no refinement."""
-        return not self.unknown.any() and self._trial.rounds == 1 and self._system.depth == 0
+        return not self.unknown.any() and self._trial.rounds == 1 and self._trial.depth == 0
 
     @cached_property
     def conjugate_basis(self) -> Array:
@@ -113,7 +113,7 @@ class Derivative:
         return orthogonalise(chosen, self._system.rung(0).curvature[:, :, 0], self.softness)[1].vectors
 
     def _solve(self, gap: Array, force: Array | None = None) -> Step:
-        return self._system.apply(gap, force, self._trial.rounds)
+        return self._system.apply(gap, force, self._trial)
 
     def _consistent(self, gap: Array) -> Array:
         return gap - self.redundancy.contradiction(gap) if self.redundancy.exists else gap
