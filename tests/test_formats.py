@@ -12,7 +12,7 @@ from tests import released
 from tests.shared import ROOT
 
 FOLDER = ROOT / "tests/data/released"
-each_call = pytest.mark.parametrize("call", released.CALLS, ids=lambda call: call.__name__)
+NETCDF = [name for name in released.FILES if name.endswith(".nc")]
 
 
 def values(array):
@@ -28,9 +28,9 @@ def test_format_1(table):
     assert saved.rake.summary().problems["solved"] == 1
 
 
-@each_call
-def test_released_file_opens_whole(call):
-    path = FOLDER / f"{call.__name__}.nc"
+@pytest.mark.parametrize("file_name", NETCDF)
+def test_released_file_opens_whole(file_name):
+    path = FOLDER / file_name
     saved = xrake.load(path)
     with netCDF4.Dataset(path) as file:
         results = {name for name in file.variables if "long_name" in file[name].ncattrs()}
@@ -40,11 +40,12 @@ def test_released_file_opens_whole(call):
     assert sum(saved.rake.summary().problems.values()) == saved.solver_status.size
 
 
-@each_call
-def test_released_call_keeps_its_answer(call, tmp_path):
-    saved = xrake.load(FOLDER / f"{call.__name__}.nc")
-    xrake.save(call(), tmp_path / "fresh.nc")
-    fresh = xrake.load(tmp_path / "fresh.nc")
+@pytest.mark.parametrize("file_name", released.FILES)
+def test_released_call_keeps_its_answer(file_name, tmp_path):
+    saved = xrake.load(FOLDER / file_name)
+    path = tmp_path / (FOLDER / file_name).name
+    xrake.save(released.FILES[file_name](), path)
+    fresh = xrake.load(path)
     assert set(saved.attrs) <= set(fresh.attrs)
     for name in saved.coords:
         xr.testing.assert_equal(fresh[name], saved[name])
