@@ -13,8 +13,8 @@ from scipy.optimize import linprog
 
 import xrake
 from tests import campaign
-from xrake.core.propagate import derivative
-from xrake.core.solvers import general
+from xrake.core.solvers import iterations as general
+from xrake.core.uncertainty import linearised as derivative
 
 undetermined_allowed = pytest.mark.filterwarnings("ignore:The totals do not determine")
 

@@ -14,7 +14,7 @@ HARD = {"county": 0}
 @pytest.mark.parametrize("chunk", [150_000, 200])
 @pytest.mark.parametrize("options", [{}, {"loss": "chi2"}, {"method": "stagewise"}, {"upper": 400}])
 def test_is_the_mean_and_variance_of_raking_each_draw(options, chunk, monkeypatch):
-    monkeypatch.setattr("xrake.core.solvers.montecarlo.CHUNK", chunk)
+    monkeypatch.setattr("xrake.core.montecarlo.CHUNK", chunk)
     years = [xrake.tutorial.mortality(3, 6, seed) / 2 for seed in (0, 1)]
     deaths = xr.concat(years, pd.Index([2000, 2001], name="year"))
     result = deaths.rake(hard=HARD, draws="draw", uncertainty="monte_carlo", **options)

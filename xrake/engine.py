@@ -11,11 +11,11 @@ import numpy as np
 import xarray as xr
 
 from xrake.core.arrays import ROUNDING, Array
-from xrake.core.propagate.delta import Noise
-from xrake.core.solvers.batch import Batch
-from xrake.core.solvers.montecarlo import monte_carlo
+from xrake.core.batch import Batch
+from xrake.core.montecarlo import monte_carlo
 from xrake.core.system import Kind, Settings, Solution
 from xrake.core.threads import Progress, pooled, serial_blas
+from xrake.core.uncertainty.noise import Noise
 from xrake.doubt import Doubt, Record, doubt, recording
 from xrake.labels.doubts import review
 from xrake.labels.doubts.check import Check, settle

@@ -18,10 +18,10 @@ from xarray.groupers import Grouper
 
 from xrake import engine
 from xrake.core.arrays import Array, incidence, ratio, slices, times
-from xrake.core.propagate.delta import Noise
-from xrake.core.propagate.influence import design_variance, influence
-from xrake.core.propagate.lowrank import Products
 from xrake.core.system import Solution
+from xrake.core.uncertainty.influence import design_variance, influence
+from xrake.core.uncertainty.noise import Noise
+from xrake.core.uncertainty.products import Products
 from xrake.errors import InputError
 from xrake.labels.matching.axes import conform
 from xrake.labels.matching.numeric import numeric

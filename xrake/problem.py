@@ -49,7 +49,7 @@ from xrake.result.schema import Schema
 from xrake.sensitivity import Sensitivities
 
 if TYPE_CHECKING:
-    from xrake.core.solvers.batch import Batch
+    from xrake.core.batch import Batch
     from xrake.core.system import Side
     from xrake.labels.reading.assemble import Model
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from xrake import engine
-from xrake.core.solvers.batch import Batch
+from xrake.core.batch import Batch
 from xrake.core.system import Kind
 from xrake.labels import html
 from xrake.labels.reading.assemble import Model

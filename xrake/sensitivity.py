@@ -10,8 +10,8 @@ import xarray as xr
 
 from xrake import engine
 from xrake.core.arrays import Array, slices
+from xrake.core.batch import Batch
 from xrake.core.machine import memory
-from xrake.core.solvers.batch import Batch
 from xrake.errors import InputError
 from xrake.labels import text
 from xrake.labels.reading.amounts import to_amounts

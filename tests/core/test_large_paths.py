@@ -19,8 +19,8 @@ from xrake.core.linear import direct, hessian, iterative, tiles
 from xrake.core.operators.family import Family
 from xrake.core.operators.nested import NestedSums
 from xrake.core.operators.operator import Operator
-from xrake.core.propagate import independent
-from xrake.core.solvers import general
+from xrake.core.solvers import iterations as general
+from xrake.core.uncertainty import independent
 from xrake.lazy import slabs
 
 seeds = st.integers(0, 10**6)

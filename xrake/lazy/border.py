@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from xrake.core.arrays import Array, flat_positions, slices
-from xrake.core.solvers.split import WHOLE
+from xrake.core.reductions.split import WHOLE
 from xrake.core.threads import each
 from xrake.labels.structure.targets import Target
 from xrake.lazy.chunk import Chunk

@@ -10,9 +10,9 @@ import xarray as xr
 
 from xrake.core.arrays import Array, ratio
 from xrake.core.operators.operator import Operator
-from xrake.core.propagate.delta import Noise
-from xrake.core.solvers.split import WHOLE
+from xrake.core.reductions.split import WHOLE
 from xrake.core.system import Finding, Kind, Side, Solution
+from xrake.core.uncertainty.noise import Noise
 from xrake.labels.reading.amounts import to_amounts
 from xrake.labels.reading.assemble import Model
 from xrake.labels.reading.noise import full_scale, observed_variance

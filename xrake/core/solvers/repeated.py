@@ -12,11 +12,11 @@ import numpy as np
 
 from xrake.core.arrays import Array
 from xrake.core.dual.compiled import CompiledNewton, keeps_its_digits
+from xrake.core.plan import solve_chunk
 from xrake.core.presolve.reduce import presolve
 from xrake.core.presolve.reduced import Reduced
 from xrake.core.presolve.terms import Terms
-from xrake.core.solvers.methods import solve_chunk
-from xrake.core.solvers.solution import solution_at
+from xrake.core.reductions.presolve import solution_at
 from xrake.core.system import Settings, Side, Solution, System
 
 

@@ -25,7 +25,7 @@ from xrake.core.arrays import Array, incidence, take_rows, times
 from xrake.core.operators.family import Family
 from xrake.core.operators.nesting import count, parents
 from xrake.core.operators.operator import Components, Operator
-from xrake.core.solvers.general import solve
+from xrake.core.solvers.iterations import solve
 from xrake.core.system import Finding, Kind, Linearisation, Settings, Side, Solution, Status, System
 from xrake.errors import InputError
 

@@ -7,8 +7,8 @@ from collections.abc import Hashable
 import numpy as np
 
 from xrake.core.arrays import Array, incidence, ratio
-from xrake.core.coupled.smooth import Smoothing, smoothing_of
 from xrake.core.passes import connected_components
+from xrake.core.smooth.fit import Smoothing, smoothing_of
 from xrake.core.system import Solution
 from xrake.doubt import Doubt, doubt
 from xrake.labels.reading.assemble import Model

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xrake.core.arrays import Array, flat_positions, slices
-from xrake.core.solvers.split import WHOLE
+from xrake.core.reductions.split import WHOLE
 from xrake.core.threads import each
 from xrake.errors import InputError
 from xrake.labels import text

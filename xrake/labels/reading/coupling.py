@@ -8,11 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from xrake.core.arrays import Array, incidence, ratio
-from xrake.core.coupled.differences import Differences, Path
-from xrake.core.coupled.shares import Shares
-from xrake.core.coupled.smooth import Smoothing
-from xrake.core.coupled.ties import Ties
 from xrake.core.losses import LOSSES
+from xrake.core.operators.differences import Differences, Path
+from xrake.core.reductions.shares import Shares
+from xrake.core.reductions.ties import Ties
+from xrake.core.smooth.fit import Smoothing
 from xrake.core.system import Coupling
 from xrake.errors import InputError
 from xrake.labels import text

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from xrake.core.arrays import Array, ratio
-from xrake.core.propagate.delta import Noise
-from xrake.core.propagate.lowrank import Products
+from xrake.core.uncertainty.noise import Noise
+from xrake.core.uncertainty.products import Products
 from xrake.correlations import Residuals
 from xrake.errors import InputError
 from xrake.labels import text

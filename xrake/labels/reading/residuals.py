@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from xrake.core.arrays import Array, ratio
-from xrake.core.propagate.lowrank import Products
+from xrake.core.uncertainty.products import Products
 from xrake.labels.reading.assemble import Model
 from xrake.labels.reading.checks import refuse
 from xrake.options import PAST

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from xrake.core.arrays import Array, take_columns
-from xrake.core.propagate.delta import Noise
 from xrake.core.system import Side
+from xrake.core.uncertainty.noise import Noise
 from xrake.errors import InputError
 from xrake.labels.reading.amounts import to_amounts
 from xrake.labels.reading.assemble import Model

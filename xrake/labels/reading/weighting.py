@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from xrake.core.arrays import Array, ratio, times
-from xrake.core.coupled.correlated import Correlation
-from xrake.core.coupled.smooth import smoothing_of
 from xrake.core.losses import Data, Loss
-from xrake.core.propagate.delta import Noise
-from xrake.core.propagate.lowrank import Products
+from xrake.core.smooth.fit import smoothing_of
+from xrake.core.solvers.correlated import Correlation
 from xrake.core.system import Side, System
+from xrake.core.uncertainty.noise import Noise
+from xrake.core.uncertainty.products import Products
 from xrake.correlations import Residuals
 from xrake.errors import InputError
 from xrake.labels.reading.amounts import to_amounts

@@ -16,8 +16,8 @@ from xrake.core.interior.active_set import ActiveSet
 from xrake.core.linear.nullspace import undetermined
 from xrake.core.presolve.reconcile import redundancy_of
 from xrake.core.presolve.reduced import Reduced
-from xrake.core.propagate.derivative import Derivative, linearise
 from xrake.core.system import Finding, Kind, Settings, Solution, Status, System, find
+from xrake.core.uncertainty.linearised import Derivative, linearise
 
 _VAGUE = 1e-8
 """A total is undetermined if the moves of its undetermined cells do not cancel to this share."""

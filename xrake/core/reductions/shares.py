@@ -13,8 +13,8 @@ from functools import cache
 import numpy as np
 
 from xrake.core.arrays import Array, ratio
-from xrake.core.propagate.lowrank import LowRank, Products
 from xrake.core.system import Settings, Solution, Solver, System
+from xrake.core.uncertainty.products import LowRank, Products
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from xrake.core.arrays import Array, incidence, ratio, times
-from xrake.core.propagate.lowrank import LowRank
 from xrake.core.system import Linearisation, System
+from xrake.core.uncertainty.products import LowRank
 
 
 def influence(derivative: Linearisation, system: System, fitted: Array, weights: Array) -> Array:

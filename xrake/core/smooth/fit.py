@@ -15,15 +15,15 @@ from functools import cache, partial
 import numpy as np
 
 from xrake.core.arrays import Array
-from xrake.core.coupled.differences import Differences
-from xrake.core.coupled.series import along_series
-from xrake.core.coupled.smooth_derivative import SmoothDerivative
-from xrake.core.coupled.smooth_program import Adjustments, Statement, unflat
+from xrake.core.operators.differences import Differences
 from xrake.core.presolve.reduce import presolve
 from xrake.core.presolve.reduced import Reduced
 from xrake.core.programs.bounds import minimise
+from xrake.core.reductions.presolve import multipliers_of, note_failures, redundancies, step_limit, totals_of
+from xrake.core.smooth.linearised import SmoothDerivative
+from xrake.core.smooth.program import Adjustments, Statement, unflat
+from xrake.core.smooth.spline import along_series
 from xrake.core.solvers.certificate import explain
-from xrake.core.solvers.solution import multipliers_of, note_failures, redundancies, step_limit, totals_of
 from xrake.core.system import Settings, Solution, Solver, Status, System
 
 _TRIES = 3

@@ -25,9 +25,9 @@ from xrake.core.interior.path import follow
 from xrake.core.presolve.reconcile import may_be_put_off, reconcile
 from xrake.core.presolve.reduce import reduce
 from xrake.core.presolve.reduced import Reduced
+from xrake.core.reductions.presolve import Attempt, solution_at, solution_of, step_limit
 from xrake.core.solvers.certificate import explain
 from xrake.core.solvers.divergence import refute
-from xrake.core.solvers.solution import Attempt, solution_at, solution_of, step_limit
 from xrake.core.system import Settings, Solution, System
 
 _TRIES = 4

@@ -21,9 +21,9 @@ from functools import cached_property
 import numpy as np
 
 from xrake.core.arrays import Array, ratio, take_columns
-from xrake.core.propagate.derivative import Derivative
-from xrake.core.propagate.lowrank import LowRank, Products, in_runs
 from xrake.core.system import Kind, Linearisation, Settings, Solution, Solver, Status, System, find
+from xrake.core.uncertainty.linearised import Derivative
+from xrake.core.uncertainty.products import LowRank, Products, in_runs
 
 _STEPS = 60
 _HALVINGS = 30

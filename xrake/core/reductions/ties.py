@@ -22,8 +22,8 @@ from xrake.core.arrays import Array, ratio, times
 from xrake.core.losses import Data
 from xrake.core.operators.family import Family
 from xrake.core.operators.operator import Components, Operator
-from xrake.core.propagate.derivative import Derivative
 from xrake.core.system import Finding, Settings, Side, Solution, Solver, System
+from xrake.core.uncertainty.linearised import Derivative
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from xrake.core.arrays import Array, times
-from xrake.core.propagate.derivative import Derivative
 from xrake.core.system import Linearisation
+from xrake.core.uncertainty.linearised import Derivative
 
 _MOST_ROWS = 6000
 """A dense matrix of this many rows takes 300 MB, and several are needed."""

@@ -22,8 +22,8 @@ from xrake.core.arrays import Array, slices, times
 from xrake.core.linear.hessian import coefficient_rows
 from xrake.core.operators.rows import Rows
 from xrake.core.operators.structure import Stage, stage
-from xrake.core.propagate.derivative import Derivative, mismatch
-from xrake.core.propagate.tiled import tiled_variance
+from xrake.core.uncertainty.linearised import Derivative, mismatch
+from xrake.core.uncertainty.tiled import tiled_variance
 from xrake.errors import InputError
 
 _CHUNK = 500_000

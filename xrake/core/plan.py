@@ -8,9 +8,9 @@ from functools import cache, partial
 import numpy as np
 
 from xrake.core.arrays import Array
-from xrake.core.solvers.general import solve
+from xrake.core.reductions.split import solve_split
+from xrake.core.solvers.iterations import solve
 from xrake.core.solvers.scaling import closed_form, scale, suits_scaling
-from xrake.core.solvers.split import solve_split
 from xrake.core.solvers.stagewise import stagewise
 from xrake.core.system import Settings, Solution, System
 from xrake.errors import InputError

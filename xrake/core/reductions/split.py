@@ -17,8 +17,8 @@ import scipy.sparse as sp
 from xrake.core.arrays import Array, incidence, take_rows, times
 from xrake.core.operators.family import Family
 from xrake.core.operators.operator import Components, Operator
-from xrake.core.propagate.merged import Merged
 from xrake.core.system import Finding, Settings, Side, Solution, System
+from xrake.core.uncertainty.dense import Merged
 
 WHOLE = 1 - 1e-12
 """Shares that add up to more than this leave nothing of their cell."""

@@ -9,13 +9,13 @@ from functools import cached_property
 import numpy as np
 
 from xrake.core.arrays import Array, ratio, times
-from xrake.core.coupled.conflict import Conflict
-from xrake.core.coupled.differences import Differences
-from xrake.core.coupled.smooth_program import Adjustments, Statement, flat, unflat
 from xrake.core.linear.nullspace import Redundancy
+from xrake.core.operators.differences import Differences
 from xrake.core.presolve.reconcile import chi2_sizes
 from xrake.core.presolve.reduced import Reduced
 from xrake.core.programs.saddle import Saddle
+from xrake.core.smooth.conflict import Conflict
+from xrake.core.smooth.program import Adjustments, Statement, flat, unflat
 
 _TIED = 1e-6
 """A random move keeps more than this on a cell only if neither the differences nor the totals settle that cell."""

@@ -10,12 +10,12 @@ from dataclasses import replace
 import numpy as np
 
 from xrake.core.arrays import Array, slices
-from xrake.core.propagate.delta import gram
-from xrake.core.solvers.batch import CHUNK, Batch, chunks
-from xrake.core.solvers.methods import solve_chunk
+from xrake.core.batch import CHUNK, Batch, chunks
+from xrake.core.plan import solve_chunk
 from xrake.core.solvers.repeated import Repeated
 from xrake.core.system import Kind, Settings, Solution
 from xrake.core.threads import Progress, each
+from xrake.core.uncertainty.noise import gram
 
 _CHUNKS_PER_PRODUCT = 20
 """A product of the draws needs few temporaries and gains from a long inner axis, so it takes many chunks."""

@@ -9,11 +9,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from xrake.core.arrays import Array, ratio
-from xrake.core.coupled.conflict import Conflict
-from xrake.core.coupled.differences import Differences
+from xrake.core.operators.differences import Differences
 from xrake.core.presolve.reduced import Reduced
 from xrake.core.programs.program import Compromise, Owners, Program
 from xrake.core.programs.saddle import unit_rows
+from xrake.core.smooth.conflict import Conflict
 
 _RIDGE_OF_TOTALS = 1e-8
 """A total's share of the ridge is so small that it has no say in which solution is taken."""

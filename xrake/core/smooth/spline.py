@@ -19,7 +19,7 @@ import numpy as np
 from scipy.linalg import solve_banded
 
 from xrake.core.arrays import Array, ratio
-from xrake.core.coupled.differences import Differences
+from xrake.core.operators.differences import Differences
 from xrake.core.presolve.reduced import Reduced
 
 _BAND = 2

@@ -23,8 +23,8 @@ from xrake.core.arrays import TINY, Array, ratio, slices, spans_of
 from xrake.core.linear.direct import choose
 from xrake.core.linear.tiles import Tiles
 from xrake.core.operators.structured import TensorRows
-from xrake.core.propagate.derivative import Derivative
 from xrake.core.threads import each
+from xrake.core.uncertainty.linearised import Derivative
 
 _WORST_CONDITION = 1e4
 """A matrix of unit diagonal whose inverse has a larger one loses too many digits, since nothing here is refined."""

@@ -9,12 +9,12 @@ from functools import cached_property
 import numpy as np
 
 from xrake.core.arrays import Array, slices
-from xrake.core.propagate.derivative import Derivative
-from xrake.core.propagate.independent import independent_blocks, independent_variance
-from xrake.core.propagate.lowrank import LowRank
-from xrake.core.propagate.merged import Merged
 from xrake.core.system import Linearisation
 from xrake.core.threads import each
+from xrake.core.uncertainty.dense import Merged
+from xrake.core.uncertainty.independent import independent_blocks, independent_variance
+from xrake.core.uncertainty.linearised import Derivative
+from xrake.core.uncertainty.products import LowRank
 from xrake.errors import InputError
 
 _CHUNK = 500_000

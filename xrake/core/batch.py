@@ -9,10 +9,10 @@ from typing import TypeVar
 import numpy as np
 
 from xrake.core.arrays import Array, slices
-from xrake.core.propagate.delta import Noise, propagate
-from xrake.core.solvers.methods import shortcut, solve_chunk
+from xrake.core.plan import shortcut, solve_chunk
 from xrake.core.system import Finding, Kind, Settings, Solution, Status, System, find
 from xrake.core.threads import Progress, each
+from xrake.core.uncertainty.noise import Noise, propagate
 
 CHUNK = 150_000
 """So many entries are solved at once, which keeps the arrays of a Newton step near the cache."""

@@ -1,0 +1,1 @@
+"""Smooth adjustments, whose differences are penalised in place of their size."""
