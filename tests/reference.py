@@ -119,7 +119,7 @@ _THRESHOLDS = (
     "core.presolve.reconcile._LEAST_PUT_OFF",
     "core.solvers.divergence._LEAST_CELLS",
     "labels.structure.margin_rows._LEAST_DENSE",
-    "lazy.slabs._LEAST_CELLS",
+    "plan._LEAST_CELLS",
 )
 """The sizes from which each path for large problems is taken."""
 
@@ -130,7 +130,7 @@ _PIECES = {
     "core.dual.compiled._LEAST_SHARE": 2,
     "core.operators.dense._PIECE": 64,
     "core.operators.dense._LEAST_PIECES": 1,
-    "core.uncertainty.noise._CHUNK": 64,
+    "core.uncertainty.noise.CHUNK": 64,
     "core.uncertainty.noise._RUNS_PER_TASK": 1,
     "core.uncertainty.independent._CHUNK": 256,
     "core.uncertainty.tiled._CACHED": 256,

@@ -13,7 +13,8 @@ from scipy.optimize import linprog
 
 import xrake
 from tests import campaign
-from xrake.core.solvers import iterations as general
+from xrake.core import plan
+from xrake.core.solvers import iterations
 from xrake.core.uncertainty import linearised as derivative
 
 undetermined_allowed = pytest.mark.filterwarnings("ignore:The totals do not determine")
@@ -232,7 +233,7 @@ def test_a_solver_that_stalls_does_not_claim_infeasibility_or_offer_more_steps(m
     def stalled(dual, *_, **__):
         return np.zeros(dual.residual.shape, bool), np.ones(dual.residual.shape, np.int32)
 
-    monkeypatch.setattr(general, "newton", stalled)
+    monkeypatch.setattr(iterations, "newton", stalled)
     with pytest.raises(xrake.ConvergenceError) as caught:
         table([[1, 2], [3, 4]]).rake(margins(table([[4, 2], [3, 1]])))
     assert not re.search("max_iter|method=|errors=", str(caught.value))
@@ -257,8 +258,8 @@ def test_flag_covers_the_derivative(deaths, monkeypatch):
 
 def test_a_problem_solves_once(deaths, monkeypatch):
     calls = []
-    presolve = general.reduce
-    monkeypatch.setattr(general, "reduce", lambda *given: calls.append(1) or presolve(*given))
+    presolve = plan.reduce
+    monkeypatch.setattr(plan, "reduce", lambda *given: calls.append(1) or presolve(*given))
     problem = deaths.rake.problem(hard={"county": 0}, variance=1.0)
     assert problem.check().feasible
     first = problem.solve()

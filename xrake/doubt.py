@@ -24,6 +24,7 @@ class Doubt(IntEnum):
     LABELS_DISAGREE = 128
     BIASED_ROUNDING = 256
     HELD_BY_THE_LOSS = 512
+    ROUNDING_STRAYS = 1024
 
 
 MEANINGS = {
@@ -41,6 +42,7 @@ MEANINGS = {
     Doubt.LABELS_DISAGREE: "Labels were matched in a way that other coordinates or bounds contradict.",
     Doubt.BIASED_ROUNDING: "A bound that is not whole biases the random rounding.",
     Doubt.HELD_BY_THE_LOSS: "The loss holds a 0, or a value on its bound, that is not exact. Pass loss='quadratic'.",
+    Doubt.ROUNDING_STRAYS: "Whole numbers take a soft total far from its fitted value, or part tied cells.",
 }
 """What a summary says of a doubt that arose inside a dask task, whose own words stayed on the worker."""
 

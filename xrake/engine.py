@@ -13,7 +13,8 @@ import xarray as xr
 from xrake.core.arrays import ROUNDING, Array
 from xrake.core.batch import Batch
 from xrake.core.montecarlo import monte_carlo
-from xrake.core.system import Kind, Settings, Solution
+from xrake.core.solution import Solution
+from xrake.core.system import Kind, Settings
 from xrake.core.threads import Progress, pooled, serial_blas
 from xrake.core.uncertainty.noise import Noise
 from xrake.doubt import Doubt, Record, doubt, recording

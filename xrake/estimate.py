@@ -18,7 +18,7 @@ from xarray.groupers import Grouper
 
 from xrake import engine
 from xrake.core.arrays import Array, incidence, ratio, slices, times
-from xrake.core.system import Solution
+from xrake.core.solution import Solution
 from xrake.core.uncertainty.influence import design_variance, influence
 from xrake.core.uncertainty.noise import Noise
 from xrake.core.uncertainty.products import Products

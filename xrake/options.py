@@ -51,8 +51,6 @@ WEIGHTINGS = ("inverse_variance", "inverse_covariance")
 PAST = "past error"
 """The dim of the errors of `Residuals`, whatever the caller named it."""
 
-_SMOOTHED_LOSSES = ("entropic", "chi2", "quadratic", "additive")
-
 
 @dataclass(frozen=True, eq=False)
 class Neighbours(Smooth):
@@ -105,40 +103,6 @@ class Statement:
         _check_number("consistency_tol", self.consistency_tol, "zero or more", lambda value: value >= 0)
         _check_mapping("aggregate", self.aggregate)
         _check_mapping("hierarchy", self.hierarchy)
-        given = self.uncertainty_keywords
-        if len(given) > 1:
-            raise InputError(f"{' and '.join(given)} each describe the same uncertainty. Pass only one.")
-        self._check_couplings()
-
-    def _check_couplings(self) -> None:
-        loss = find_loss(self.loss).name
-        if len(self.couplings) > 1:
-            raise InputError(
-                f"{' and '.join(self.couplings)} each say how the cells move together. Pass only one."
-            )
-        if self.smooth is not None and loss not in _SMOOTHED_LOSSES:
-            raise InputError(
-                f"smooth takes the place of the cells' loss, and cannot serve loss={loss!r}. For factors use "
-                "loss='entropic', or 'chi2' if values may be negative; for shifts, 'quadratic' or 'additive'. "
-                "Bounds hold under each."
-            )
-        if self.weighting == "inverse_covariance" and loss not in ("quadratic", "additive"):
-            raise InputError(
-                f"weights='inverse_covariance' is generalised least squares, and cannot serve loss={loss!r}. Pass "
-                "loss='quadratic', with lower=0 to keep values from going negative; or weights='inverse_variance'."
-            )
-        # A recipe keeps a statement without its arrays.
-        is_certain = self.data is not None and self.draws not in self.data.dims
-        if self.weighting and self.variance is None and self.covariance is None and is_certain:
-            raise InputError(
-                f"weights={self.weighting!r} needs the uncertainty of the data. Pass variance=, covariance= or draws=."
-            )
-        is_split = any(margin.split for margin in self.margins.values())
-        if is_split and self.couplings and (self.smooth is None or self.uncovered != "keep"):
-            raise InputError(
-                f"split=True gives the parts of a cell their own factors, which {self.couplings[0]} does not. Drop "
-                "split=True: the shares then serve as coefficients."
-            )
 
     @property
     def weighting(self) -> str | None:

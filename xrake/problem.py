@@ -22,7 +22,6 @@ from xrake.labels.preparing.statement import state
 from xrake.labels.reading.design import read_design
 from xrake.labels.structure.converted import converted
 from xrake.labels.structure.layout import Layout
-from xrake.lazy import collapse
 from xrake.lazy.slabs import Collapsed
 from xrake.options import (
     PROBLEM_KEYWORDS,
@@ -43,6 +42,8 @@ from xrake.options import (
     pick,
     refuse_unknown,
 )
+from xrake.plan import Route, choose_route
+from xrake.refusals import refuse_combinations
 from xrake.result import dataset, warned
 from xrake.result.operators import operators
 from xrake.result.schema import Schema
@@ -111,11 +112,11 @@ class Problem:
             self._waiting = review.of_the_call(self._layout)
         if not self._layout.is_lazy:
             # Either way the values are read, so that bad ones are refused now.
-            self._collapsed = Collapsed.of(self._layout)
-            if self._collapsed is None:
-                self._model  # noqa: B018
-            else:
+            if choose_route(self._layout) == Route.COLLAPSED:
+                self._collapsed = Collapsed(self._layout)
                 self._settle_doubts()
+            else:
+                self._model  # noqa: B018
 
     @cached_property
     def _model(self) -> Model:
@@ -159,14 +160,16 @@ class Problem:
         """
         refuse_unknown(unknown, SOLVE_KEYWORDS)
         request = Request(**pick(locals(), SOLVE_KEYWORDS))
+        refuse_combinations(self._layout.statement, request)
         schema = Schema(self._layout, request)
         record = Record(list(self._doubts.messages), self._doubts.bits)
         if self._layout.is_lazy:
             # dask is optional, and only chunked data needs it.
-            from xrake.lazy import plan
+            from xrake.lazy import graph
 
-            variables = plan.solve(schema, self._waiting)
-        elif self._collapsed is not None and not collapse.asks_for_whole(schema):
+            variables = graph.solve(schema, self._waiting)
+        elif choose_route(self._layout, schema) == Route.COLLAPSED:
+            assert self._collapsed is not None
             with recording(record):
                 variables = self._collapsed.solve(schema, may_have_changed=self._keeps_solutions)
         else:

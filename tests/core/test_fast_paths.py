@@ -82,7 +82,7 @@ def test_scaling(seed, shape):
 @pytest.mark.parametrize("log_sd", [1, 5])
 def test_scaling_serves_a_large_table(log_sd):
     table, margins = workloads.two_way(400, 300, log_sd)
-    with mock.patch("xrake.core.plan.solve", side_effect=AssertionError):
+    with mock.patch("xrake.core.plan.reduce", side_effect=AssertionError):
         fast = table.rake(margins)
     assert_allclose(fast.raked, table.rake(margins, method="newton").raked, 1e-7)
     slopes = np.log(fast.raked / table) + fast.multiplier_margin0 + fast.multiplier_margin1
@@ -99,7 +99,7 @@ def test_scaling_by_slabs_needs_no_fallback(kept, slab):
     data = random_table(rng, shape, dims=dims)
     margins = [truth.sum(set(dims) - set(own)) for own in kept.split()]
     with (
-        mock.patch("xrake.core.plan.solve", side_effect=AssertionError),
+        mock.patch("xrake.core.plan.reduce", side_effect=AssertionError),
         mock.patch("xrake.core.solvers.factors._SLAB", slab),
     ):
         fast = data.rake(margins)
@@ -124,7 +124,7 @@ def test_scaling_reconciles_rounded_totals(shape, options):
     truth = random_table(rng, shape, dims=dims)
     data = random_table(rng, shape, dims=dims)
     margins = [truth.sum(dim).astype("f4") for dim in dims] + [truth.sum()]
-    with mock.patch("xrake.core.plan.solve", side_effect=AssertionError):
+    with mock.patch("xrake.core.plan.reduce", side_effect=AssertionError):
         fast = data.rake(margins, **options)
     general = data.rake(margins, method="newton")
     assert_allclose(fast.raked, general.raked, 1e-9)
@@ -154,7 +154,7 @@ def sweeps_to_fit(table, method="auto"):
 
 def test_extrapolation_saves_most_sweeps_on_a_hard_table():
     table, margins = workloads.two_way(200, 150, 8)
-    with mock.patch("xrake.core.plan.solve", side_effect=AssertionError):
+    with mock.patch("xrake.core.plan.reduce", side_effect=AssertionError):
         extrapolated = table.rake(margins)
         plain = table.rake(margins, method="ipf")
     assert_allclose(extrapolated.raked, plain.raked, 1e-7)

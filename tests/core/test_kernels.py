@@ -105,7 +105,7 @@ def test_kernels_work_on_workers(client):
 
         from tests import workloads
 
-        with mock.patch("xrake.core.solvers.iterations._iterate", side_effect=AssertionError):
+        with mock.patch("xrake.core.solvers.iterations._by_newton", side_effect=AssertionError):
             return float(workloads.counties(500).rake(hard={"county": 0})["residual"])
 
     assert client.submit(rake).result() < 1e-10

@@ -14,12 +14,13 @@ from numpy.testing import assert_allclose
 import xrake
 from tests import campaign, jobs, plain, workloads
 from tests.reference import fast_paths, general_path
-from xrake.core import passes
+from xrake.core import passes, plan
 from xrake.core.linear import direct, hessian, iterative, tiles
 from xrake.core.operators.family import Family
 from xrake.core.operators.nested import NestedSums
 from xrake.core.operators.operator import Operator
-from xrake.core.solvers import iterations as general
+from xrake.core.solvers import iterations
+from xrake.core.system import Settings
 from xrake.core.uncertainty import independent
 from xrake.lazy import slabs
 
@@ -106,7 +107,7 @@ def test_the_compiled_newton_step(loss, feature, kernels):
         options["hard"] = False
     result = same(lambda: data.rake(variance=data / 10, return_covariance=False, **options), 1e-7)
     if kernels and feature in ("plain", "weights", "fixed", "soft"):
-        with fast_paths(), never(general, "_iterate"):
+        with fast_paths(), never(iterations, "_by_newton"):
             assert_allclose(data.rake(**options).raked, result.raked, 1e-12)
 
 
@@ -117,6 +118,7 @@ def test_the_compiled_step_leaves_what_it_cannot_solve_to_the_general_one():
     same(lambda: data.rake(hard={"county": 0}, aggregate=dict.fromkeys(data.dims, 0)), names=["raked"])
 
 
+@pytest.mark.filterwarnings("ignore:The entropic loss holds a soft total of 0")
 @pytest.mark.parametrize("hard_totals_vary", [False, True])
 def test_monte_carlo_on_large_draws_rakes_each_one(hard_totals_vary):
     draws = workloads.counties(900, draws=6)
@@ -180,7 +182,7 @@ def test_the_iteration_solves_the_hessian(job):
     data, call = job
     rng = np.random.default_rng(0)
     with fast_paths(), np.errstate(all="ignore"), mock.patch.object(hessian, "choose", return_value=None):
-        rows = general.reduce(data.rake.problem(**call)._model.system, general.Settings()).rows
+        rows = plan.reduce(data.rake.problem(**call)._model.system, Settings()).rows
         curvature = rng.lognormal(0, 1, (rows.cells, 2))
         softness = np.where(rng.random((rows.count, 2)) < 0.1, np.inf, 1.0)
         rhs = rng.normal(size=(rows.count, 2, 2))
@@ -349,7 +351,7 @@ def test_a_large_infeasible_table_is_refuted_by_its_clusters(loss):
     table, (rows, columns) = workloads.two_way(200, 150, 1)
     upper = xr.full_like(table, np.inf)
     table[:120, 30:] = upper[:120, 30:] = 0
-    with never(general, "explain"), pytest.raises(xrake.InfeasibleError, match="cannot all be met") as caught:
+    with never(plan, "explain"), pytest.raises(xrake.InfeasibleError, match="cannot all be met") as caught:
         (table / table.sum()).rake([rows, columns], loss=loss, lower=0, upper=upper)
     assert rows[:120].sum() > columns[:30].sum()
     assert "consistency_tol" not in str(caught.value)

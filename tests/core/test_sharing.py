@@ -103,7 +103,7 @@ def test_one_problem_serves_several_threads(options):
 
 def test_one_collapsed_problem_serves_several_threads():
     data, totals = workloads.grid(2, 12)
-    with on_threads(), mock.patch("xrake.lazy.slabs._LEAST_SHRINK", 0), ThreadPoolExecutor(4) as pool:
+    with on_threads(), mock.patch("xrake.plan._LEAST_SHRINK", 0), ThreadPoolExecutor(4) as pool:
         problem = data.rake.problem(totals, unreachable="skip")
         results = list(pool.map(lambda _: problem.solve().raked, range(8)))
     for raked in results:

@@ -80,7 +80,7 @@ def test_the_spline_is_the_general_program(seed):
     totals = truth.where(data > 0).groupby("year").sum()
     totals = totals.where(rng.random(totals.shape) > 0.3)
     found = data.rake(totals, smooth="time")
-    with mock.patch("xrake.core.smooth.fit.along_series", return_value=None):
+    with mock.patch("xrake.core.smooth.spline.declines", return_value="it is turned off"):
         expected = data.rake(totals, smooth="time")
     assert_allclose(found.raked, expected.raked, 1e-9, 1e-12)
     assert_allclose(found.multiplier_margin0, expected.multiplier_margin0, 1e-7, 1e-9)
@@ -88,7 +88,7 @@ def test_the_spline_is_the_general_program(seed):
 
 def test_the_spline_serves_a_plain_series():
     data, truth = panel(spread=0.1)
-    with mock.patch("xrake.core.smooth.fit.minimise", side_effect=AssertionError):
+    with mock.patch("xrake.core.solvers.smooth.minimise", side_effect=AssertionError):
         raked = data.rake(truth.groupby("year").sum(), smooth="time").raked
     assert_allclose(raked.groupby("year").sum(), truth.groupby("year").sum())
 

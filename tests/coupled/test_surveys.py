@@ -118,7 +118,7 @@ def test_shares_of_a_table_are_whole_in_each_year(chunks):
     found = data.rake(xrake.Margin(shares, how="share"))
     assert_allclose(found.raked.sum("age"), shares * data.sum(["sex", "age"]))
     with pytest.raises(xrake.InputError, match="within each 'year'"):
-        data.rake([xrake.Margin(shares, how="share"), data.sum(["year", "sex"])])
+        data.rake([xrake.Margin(shares, how="share"), data.sum(["year", "sex"])]).compute()
     with pytest.raises(xrake.InputError, match="share is NaN"):
         data.rake(xrake.Margin(shares.where(shares < 0.7), how="share"), batch="year").compute()
 

@@ -148,6 +148,7 @@ _PROBLEM = [
     option("--na-values", multiple=True, metavar="WORD", help="Another word for no value. Repeats."),
     option("--text", multiple=True, metavar="A,B,...", help="Columns to keep as text."),
     option("--strict", is_flag=True, help="On any warning, write nothing and exit with 2."),
+    option("--verbose", "-v", is_flag=True, help="Print the route, and each solver that is tried."),
     option("--json", "as_json", is_flag=True, help="Print the outcome as JSON."),
 ]
 
@@ -204,7 +205,7 @@ def main() -> None:
 def rake(source: str, out: str, as_json: bool, strict: bool, plot: str | None, **flags: Any) -> None:
     """Rake IN and write OUT; each is netCDF, Zarr, GeoTIFF or a table, and - is a standard stream."""
     with (
-        reported(as_json, strict) as run,
+        reported(as_json, strict, flags["verbose"]) as run,
         outputs.in_this_process(strict and bool(flags["chunks"])),
         streams.destination(out, as_json, run) as target,
     ):
@@ -294,7 +295,7 @@ def _solve_options(flags: dict[str, Any], kind: formats.Format) -> dict[str, Any
 @_problem_flags
 def check(source: str, as_json: bool, strict: bool, **flags: Any) -> None:
     """Say whether the totals of IN can be met, and write nothing."""
-    with reported(as_json, strict) as run:
+    with reported(as_json, strict, flags["verbose"]) as run:
         report = Inputs(streams.as_a_file(source, run), flags, run.files).problem().check()
         if report.feasible:
             run.stop_if_in_doubt()
@@ -313,7 +314,7 @@ def check(source: str, as_json: bool, strict: bool, **flags: Any) -> None:
 @option("--fpc", metavar="ARRAY", help="The number of clusters in each stratum's population.")
 def estimate(source: str, as_json: bool, strict: bool, **flags: Any) -> None:
     """Print a weighted sum or mean of the raked cells, with its standard error."""
-    with reported(as_json, strict) as run:
+    with reported(as_json, strict, flags["verbose"]) as run:
         table = estimating.table(Inputs(streams.as_a_file(source, run), flags, run.files), flags)
         run.stop_if_in_doubt()
         run.outcome |= estimating.outcome(table)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import json
+import logging
 import os
 import signal
 import sys
@@ -84,8 +85,36 @@ class Run:
             )
 
 
+class _Printer(logging.Handler):
+    """Prints each line once, since every chunk of a batch logs its own plan."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.printed: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        line = record.getMessage()
+        if line not in self.printed:
+            self.printed.add(line)
+            click.echo(line, err=True)
+
+
 @contextlib.contextmanager
-def reported(as_json: bool, is_strict: bool) -> Iterator[Run]:
+def _printing_the_plan() -> Iterator[None]:
+    logger = logging.getLogger("xrake")
+    level = logger.level
+    printer = _Printer()
+    logger.addHandler(printer)
+    logger.setLevel(logging.DEBUG)
+    try:
+        yield
+    finally:
+        logger.removeHandler(printer)
+        logger.setLevel(level)
+
+
+@contextlib.contextmanager
+def reported(as_json: bool, is_strict: bool, is_verbose: bool) -> Iterator[Run]:
     """Print a command's outcome, its warnings, and any mistake without a traceback."""
     run = Run(is_strict)
     code = 0
@@ -96,6 +125,8 @@ def reported(as_json: bool, is_strict: bool) -> Iterator[Run]:
         with contextlib.suppress(ValueError):  # only the main thread may set a handler
             previous = signal.signal(signal.SIGTERM, lambda *_: os._exit(TERMINATED))
             stack.callback(signal.signal, signal.SIGTERM, previous)
+        if is_verbose:
+            stack.enter_context(_printing_the_plan())
         warnings.simplefilter("always", xrake.RakeWarning)
         warnings.showwarning = run.show
         try:

@@ -8,11 +8,12 @@ from typing import TypeVar
 
 import numpy as np
 
+from xrake.core import plan
 from xrake.core.arrays import Array, slices
-from xrake.core.plan import shortcut, solve_chunk
-from xrake.core.system import Finding, Kind, Settings, Solution, Status, System, find
+from xrake.core.solution import Solution, Status
+from xrake.core.system import Finding, Kind, Settings, System, find
 from xrake.core.threads import Progress, each
-from xrake.core.uncertainty.noise import Noise, propagate
+from xrake.core.uncertainty.noise import Noise
 
 CHUNK = 150_000
 """So many entries are solved at once, which keeps the arrays of a Newton step near the cache."""
@@ -51,7 +52,7 @@ class Batch:
         solved: list[tuple[slice, Solution]] = []
 
         def finish(columns: slice, solution: Solution | None = None) -> _Result:
-            solution = solution or solve_chunk(
+            solution = solution or plan.solve(
                 system.columns(columns), settings.replace(problems=system.batch)
             )
             if self.keep:
@@ -60,10 +61,10 @@ class Batch:
 
         # A shortcut streams through memory, so it gains nothing from chunks, and would lose a copy to joining them.
         may_stream = system.batch > 1 and settings.method == "auto" and not self.in_chunks
-        whole = shortcut(system, settings) if may_stream else None
+        whole = plan.shortcut(system, settings) if may_stream else None
         if whole is None:
             entries = system.operator.cells + system.operator.totals
-            width = max([1, *(coupling.width for coupling in system.couplings)])
+            width = 1 if system.correlation is None else system.correlation.shape[2]
             results = each(finish, chunks(system.batch, entries * width), progress)
         else:
             results = [finish(slice(0, system.batch), whole)]
@@ -85,7 +86,7 @@ class Batch:
             found = _join([solution]) if self.keep else replace(solution, derivative=None, redundancies=list)
             if noise is not None:
                 derivative = solution.linearise()
-                found.variance, found.covariance = propagate(derivative, noise.columns(columns), blocks)
+                found.variance, found.covariance = derivative.variance(noise.columns(columns), blocks)
                 self._flag(found, derivative.failed)
             return replace(found, findings=_shifted(found.findings, columns))
 

@@ -16,6 +16,7 @@ from __future__ import annotations
 
 import math
 import numbers
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -93,6 +94,10 @@ class Loss:
     def scaled(self, factor: Array) -> Array | None:
         """The natural parameter at which x = factor * y for every positive y, if there is one."""
         return None
+
+    def squaring(self, is_squared: Array) -> Loss:
+        """Keep the loss, but take the quadratic one on the marked entries."""
+        return _PartlySquared(self, is_squared) if is_squared.any() else self
 
 
 class Entropic(Loss):
@@ -302,6 +307,40 @@ class _Power(Loss):
 
     def scaled(self, factor: Array) -> Array | None:
         return factor**self.alpha / self.alpha if self._origin else None
+
+
+class _PartlySquared(Loss):
+    """One loss for some entries and the quadratic loss for the others. Its traits are those of the first."""
+
+    def __init__(self, loss: Loss, is_squared: Array) -> None:
+        self._losses = Quadratic(), loss
+        self._is_squared = is_squared
+        for trait in ("name", "signed", "multiplicative", "needs_bounds", "degree", "has_constant_curvature"):
+            setattr(self, trait, getattr(loss, trait))
+
+    def _each(self, compute: Callable[[Loss], Values]) -> Array:
+        return np.where(self._is_squared, *map(compute, self._losses))
+
+    def domain(self, data: Data) -> tuple[Values, Values]:
+        return self._each(lambda loss: loss.domain(data)[0]), self._each(lambda loss: loss.domain(data)[1])
+
+    def origin(self, data: Data) -> Values:
+        return self._each(lambda loss: loss.origin(data))
+
+    def value(self, theta: Array, data: Data) -> Array:
+        return self._each(lambda loss: loss.value(theta, data))
+
+    def curvature(self, theta: Array, x: Array, data: Data) -> Array:
+        return self._each(lambda loss: loss.curvature(theta, x, data))
+
+    def slope(self, x: Array, data: Data) -> Array:
+        return self._each(lambda loss: loss.slope(x, data))
+
+    def primal_curvature(self, x: Array, data: Data) -> Array:
+        return self._each(lambda loss: loss.primal_curvature(x, data))
+
+    def drift(self, theta: Array, data: Data) -> Array:
+        return self._each(lambda loss: loss.drift(theta, data))
 
 
 LOSSES = {loss.name: loss for loss in (Entropic(), Chi2(), Logistic(), Quadratic(), Additive(), Gras())}

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import itertools
-import threading
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from xrake.core import plan
 from xrake.core.arrays import Array, slices
 from xrake.core.batch import CHUNK, Batch, chunks
-from xrake.core.plan import solve_chunk
-from xrake.core.solvers.repeated import Repeated
-from xrake.core.system import Kind, Settings, Solution
+from xrake.core.solution import Solution
+from xrake.core.system import Kind, Settings
 from xrake.core.threads import Progress, each
 from xrake.core.uncertainty.noise import gram
 
@@ -53,7 +52,6 @@ def monte_carlo(
     # A task writes to one stretch of memory: a sample's if it has one problem, and otherwise some entries'.
     is_by_sample = widest == 1 and len(sample_runs) == count
     draws = np.empty((count, system.batch, size)).T if is_by_sample else np.empty((size, system.batch, count))
-    of_thread = threading.local()
 
     def work(task: tuple[slice, slice]) -> Solution:
         columns, samples = task
@@ -62,13 +60,7 @@ def monte_carlo(
         # Each sample of each problem becomes one column of a batch.
         problems = np.arange(columns.start, columns.stop).repeat(shape[1])
         sampled = system.observing(problems, values.reshape(size, -1))
-        if is_by_sample:
-            if getattr(of_thread, "columns", None) != columns:
-                of_thread.columns = columns
-                of_thread.problem = Repeated(system.columns(columns), settings)
-            chunk = of_thread.problem.solve(sampled, centre.multipliers[:, columns])
-        else:
-            chunk = solve_chunk(sampled, settings, centre.multipliers[:, problems])
+        chunk = plan.solve(sampled, settings, centre.multipliers[:, problems])
         draws[: operator.cells, columns, samples] = chunk.cells.reshape(-1, *shape)
         draws[operator.cells :, columns, samples] = chunk.totals.reshape(-1, *shape)
         return _summarise(chunk, problems, shape, samples.start)

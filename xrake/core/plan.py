@@ -1,98 +1,155 @@
-"""Choose how a system is solved, from its structure and the settings."""
+"""Choose the reductions and the solvers of a `System`, and log each attempt.
+
+1. Each reduction that the system calls for restates it.
+2. The solvers that need no presolve are tried in turn.
+3. Failing those, presolve, and then the iterations in turn, each on what the last left unsolved.
+4. Where all fail: a certificate that the totals are infeasible, or a change of them within `consistency_tol` and
+   another try.
+5. The reductions are undone, from the last to the first.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
-from functools import cache, partial
-
-import numpy as np
+import logging
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple, TypeVar
 
 from xrake.core.arrays import Array
-from xrake.core.reductions.split import solve_split
-from xrake.core.solvers.iterations import solve
-from xrake.core.solvers.scaling import closed_form, scale, suits_scaling
-from xrake.core.solvers.stagewise import stagewise
-from xrake.core.system import Settings, Solution, System
+from xrake.core.presolve.reconcile import reconcile
+from xrake.core.presolve.reduce import reduce
+from xrake.core.reductions.presolve import Fit, undo_presolve
+from xrake.core.reductions.shares import scale_shares
+from xrake.core.reductions.split import split_cells
+from xrake.core.reductions.ties import merge_ties
+from xrake.core.solution import Solution, Undo
+from xrake.core.solvers import correlated, iterations, scaling, smooth, stagewise
+from xrake.core.solvers.certificate import explain
+from xrake.core.solvers.solver import Presolved, Solver, Whole
+from xrake.core.system import Settings, System
 from xrake.errors import InputError
 
+_LOG = logging.getLogger("xrake")
 
-def solve_chunk(system: System, settings: Settings, start: Array | None = None) -> Solution:
-    """Solve by the method asked for. A shortcut that fails hands over to the general path."""
-    if system.couplings:
-        first, *others = system.couplings
-        return first.solve(
-            replace(system, couplings=tuple(others)), settings, partial(solve_chunk, settings=settings)
-        )
-    if system.operator.is_split:
-        return solve_split(system, settings, partial(solve_chunk, settings=settings, start=start))
-    if settings.method == "stagewise":
-        return stagewise(system, settings)
-    if settings.method == "ipf":
-        _require_proportional(system)
-    return shortcut(system, settings) or solve(system, settings, start)
+_TRIES = 4
+"""Reconciling on the boundary may uncover a further conflict, though rarely more than once."""
+
+_Given = TypeVar("_Given")
+_Found = TypeVar("_Found")
 
 
-def shortcut(system: System, settings: Settings) -> Solution | None:
-    """Solve by one factor for each total, where the structure allows it and it succeeds."""
-    if system.couplings:
-        return None
-    cells = system.cells
-    families = _given_families(system)
-    has_closed_form = len(families) == 1
-    if settings.method not in ("auto", "ipf") or not (has_closed_form or suits_scaling(system, families)):
-        return None
-    if not system.loss.proportional or _obstacle(system) or np.isinf(cells.weights).any():
-        return None
-    if min(cells.extremes[0], system.totals.extremes[0]) < 0:
-        return None
+class Reduction(NamedTuple):
+    """A way to state a simpler system, for those that it `applies` to."""
 
-    seed = np.where(system.absent, 0.0, cells.observed) if system.absent.any() else cells.observed
-    if has_closed_form:
-        found = closed_form(system, settings, families[0], seed)
-    else:
-        found = scale(system, settings, families, seed)
-    if found is None:
-        return None
-    if system.absent.any():
-        np.copyto(found.cells, np.nan, where=system.absent)
-
-    # The general path has the rest to give. It starts at these multipliers, and so takes no step.
-    general = cache(partial(solve, system, settings.replace(method="newton"), found.multipliers))
-    found.derivative = lambda: general().linearise()
-    if not has_closed_form:
-        found.redundancies = lambda: general().redundancies()
-    return found
+    name: str
+    applies: Callable[[System], bool]
+    apply: Callable[[System, Settings], tuple[System, Undo]]
 
 
-def _given_families(system: System) -> list[int]:
-    given = ~np.isnan(system.totals.observed)
-    return [index for index, span in enumerate(system.operator.spans) if given[span].any()]
+REDUCTIONS = (
+    Reduction("shares", lambda system: bool(system.shares), scale_shares),
+    # A smooth adjustment is one for each cell, so there the shares of a split are only coefficients.
+    Reduction("split", lambda system: system.operator.is_split and system.smoothing is None, split_cells),
+    Reduction("ties", lambda system: system.ties is not None, merge_ties),
+)
+_WRAPPERS = (correlated.LEAST_SQUARES, stagewise.STAGEWISE)
+"""These solve a series of simpler systems."""
+_SHORTCUTS = (scaling.CLOSED_FORM, scaling.FITTING)
+"""These find one factor for each total, and give nothing unless that meets them all."""
+_ITERATIONS = (
+    smooth.SPLINE,
+    smooth.PROGRAM,
+    iterations.SWEEPS,
+    iterations.COMPILED_NEWTON,
+    iterations.NEWTON,
+    iterations.INTERIOR,
+)
 
 
-def _obstacle(system: System) -> str | None:
-    """What keeps the solution from being the cells times one factor for each total."""
-    cells = system.cells
-    totals = system.totals
-    if (~np.isnan(totals.observed) & (totals.weights < np.inf)).any():
-        return "soft totals"
-    # Scaling keeps values at zero or more, so lower=0 never binds.
-    may_bind = cells.is_bounded and ((cells.lower > 0).any() or (cells.upper < np.inf).any())
-    if totals.is_bounded or may_bind:
-        return "bounds"
-    if any(system.operator.families[index].codes is None for index in _given_families(system)):
-        return "coefficients"
-    finite = np.where(cells.weights < np.inf, cells.weights, np.nan)
-    if (np.fmin.reduce(finite, axis=0) < np.fmax.reduce(finite, axis=0)).any():
-        return "unequal weights"
-    _, _, has_nan = cells.extremes
-    if has_nan and (np.isnan(cells.observed) & ~system.absent).any():
-        return "missing cells"
-    return None
-
-
-def _require_proportional(system: System) -> None:
-    obstacle = _obstacle(system) if system.loss.name == "entropic" else f"the {system.loss.name} loss"
-    if obstacle:
+def solve(system: System, settings: Settings, start: Array | None = None) -> Solution:
+    """Solve a batch, from the multipliers `start` if given. Failures are reported, not raised."""
+    undos = []
+    for reduction in REDUCTIONS:
+        if reduction.applies(system):
+            system, undo = reduction.apply(system, settings)
+            undos.append(undo)
+            _LOG.debug("reduction: %s", reduction.name)
+    if settings.method == "ipf" and (obstacle := scaling.why_not_ipf(system)):
         raise InputError(
             f"method='ipf' cannot serve a problem with {obstacle}. Use method='newton' or 'auto'."
         )
+
+    solution = _first_solution((*_WRAPPERS, *_SHORTCUTS), Whole(system, settings, solve))
+    if solution is None:
+        start = None if start is None else start.reshape(system.totals.observed.shape)
+        solution = _after_presolve(system, settings, start)
+    for undo in reversed(undos):
+        solution = undo(solution)
+    return solution
+
+
+def shortcut(system: System, settings: Settings) -> Solution | None:
+    """Solve a whole batch in one stream through memory, if its structure allows that."""
+    if any(reduction.applies(system) for reduction in REDUCTIONS):
+        return None
+    return _first_solution(_SHORTCUTS, Whole(system, settings, solve))
+
+
+def _attempts(solvers: Iterable[Solver[_Given, _Found]], given: _Given) -> Iterator[tuple[str, _Found]]:
+    """Yield the name and the answer of each solver that does not decline, and that finds one."""
+    for solver in solvers:
+        if reason := solver.declines(given):
+            _LOG.debug("%s declines: %s", solver.name, reason)
+        elif (found := solver.solve(given)) is None:
+            _LOG.debug("%s gives up", solver.name)
+        else:
+            yield solver.name, found
+
+
+def _first_solution(solvers: Iterable[Solver[Whole, Solution]], whole: Whole) -> Solution | None:
+    for name, solution in _attempts(solvers, whole):
+        _log_end(name, solution.status != 0, solution.iterations)
+        return solution
+    return None
+
+
+def _first_fit(solvers: Iterable[Solver[Presolved, Fit]], work: Presolved) -> Fit | None:
+    """Go on until no problem is left that may have a solution; give the last fit."""
+    for name, fit in _attempts(solvers, work):
+        work.last = fit
+        _log_end(name, ~fit.converged | work.reduced.infeasible, fit.iterations)
+        if (fit.converged | work.reduced.infeasible).all():
+            break
+    return work.last
+
+
+def _after_presolve(system: System, settings: Settings, start: Array | None) -> Solution:
+    reduced = reduce(system, settings)
+    _LOG.debug("reduction: presolve")
+    # The last step of presolve may cost more than a solve, which if it succeeds proves that step needless.
+    fit = _first_fit([iterations.UNRECONCILED_NEWTON], Presolved(reduced, start))
+    if fit is not None:
+        return undo_presolve(reduced, fit)
+
+    reconcile(reduced)
+    for tries_left in reversed(range(_TRIES + 1)):
+        fit = _first_fit(_ITERATIONS, Presolved(reduced, start))
+        assert fit is not None, "the spline, the program, the sweeps or Newton's method serves every system"
+        failed = ~fit.converged & ~reduced.infeasible
+        if not failed.any() or not tries_left:
+            break
+        is_reconciled = explain(reduced, failed)
+        _LOG.debug("certificate: %s", "the totals are reconciled" if is_reconciled.any() else "no other try")
+        if not is_reconciled.any():
+            break
+        start = None
+    assert fit is not None
+    return undo_presolve(reduced, fit)
+
+
+def _log_end(name: str, unsolved: Array, steps: Array) -> None:
+    if not _LOG.isEnabledFor(logging.DEBUG):
+        return
+    if unsolved.any():
+        _LOG.debug("%s leaves %d of %d unsolved", name, unsolved.sum(), unsolved.size)
+    else:
+        _LOG.debug("%s solves in %d steps", name, steps.max(initial=0))

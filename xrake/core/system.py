@@ -1,18 +1,27 @@
-"""What goes into the core, and what comes out of it."""
+"""What goes into the core, and what it may find out about an entry.
+
+Every problem has one form:
+
+    minimise  sum of w f(x, y)  +  sum of v g(z, b)    such that    z = M x,  and x and z keep their bounds.
+
+The cells x have the observations y and the totals z have b. A hard total has an infinite v, and a missing cell has
+no loss. Each total has its own loss g, which is f or a square. The last four fields of `System` say what else
+binds the cells together.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from enum import Enum, IntEnum, auto
+from enum import Enum, auto
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from xrake.core.arrays import Array, ratio, take_columns
 from xrake.core.losses import Loss, Values
-from xrake.core.operators.operator import Components, Operator
+from xrake.core.operators.differences import Differences
+from xrake.core.operators.operator import Operator
 from xrake.core.threads import extremes
 
 
@@ -20,13 +29,15 @@ from xrake.core.threads import extremes
 class Side:
     """The cells or the totals. All arrays but `observed` may have length 1 on either axis.
 
-    A NaN in `observed` is a missing cell, or a total that is not given. A weight of inf holds a value.
+    A NaN in `observed` is a missing cell, or a total that is not given. A weight of inf holds a value. An entry that
+    `is_squared` has the quadratic loss, whatever that of the system.
     """
 
     observed: Array
     weights: Array
     lower: Array
     upper: Array
+    is_squared: Array = field(default_factory=lambda: np.zeros((1, 1), bool))
 
     def columns(self, columns: Array | slice) -> Side:
         return Side(
@@ -34,6 +45,7 @@ class Side:
             take_columns(self.weights, columns),
             take_columns(self.lower, columns),
             take_columns(self.upper, columns),
+            take_columns(self.is_squared, columns),
         )
 
     @cached_property
@@ -55,6 +67,37 @@ class Side:
         return bool((self.lower > -np.inf).any() or (self.upper < np.inf).any())
 
 
+@dataclass(frozen=True, eq=False)
+class Shares:
+    """A margin whose totals are shares of `count` wholes, each the sum of a group of cells.
+
+    Attributes
+    ----------
+    of_cells, of_totals
+        The group of each cell, and of each total that is one of these shares. The others have -1.
+    of_hard, combination
+        The group that holds all the cells of each hard total, and by (total, problem) how many times that total
+        counts toward the group's whole.
+    """
+
+    count: int
+    of_cells: Array
+    of_totals: Array
+    of_hard: Array
+    combination: Array
+
+
+@dataclass(frozen=True)
+class Smoothing:
+    """Each cell is x = y + s a, and the squares of the `differences` of a take the place of the cells' loss.
+
+    With `is_relative` the scale s is abs(y) / sqrt(w), and otherwise 1 / sqrt(w).
+    """
+
+    differences: Differences
+    is_relative: bool
+
+
 @dataclass(frozen=True)
 class System:
     """A batch of raking problems over one operator."""
@@ -67,10 +110,12 @@ class System:
     """The cells that do not exist, as opposed to those that are unknown."""
     measure: Array
     """The shares in which an unreachable total is spread."""
-    couplings: tuple[Coupling, ...] = ()
-    """What couples the entries besides their totals. Each hands on to the next."""
-    loss_of_totals: Loss | None = None
-    """The loss of the soft totals, if it is not that of the cells."""
+    shares: tuple[Shares, ...] = ()
+    ties: Array | None = None
+    """For each cell, the group that shares its factor or its shift, or -1."""
+    correlation: Array | None = None
+    """F by (entry, problem, source), if the errors of the observations have the covariance inv(W) + F F'."""
+    smoothing: Smoothing | None = None
 
     @property
     def batch(self) -> int:
@@ -85,7 +130,8 @@ class System:
             totals=self.totals.columns(columns),
             absent=take_columns(self.absent, columns),
             measure=take_columns(self.measure, columns),
-            couplings=tuple(coupling.columns(columns) for coupling in self.couplings),
+            shares=tuple(replace(s, combination=take_columns(s.combination, columns)) for s in self.shares),
+            correlation=None if self.correlation is None else take_columns(self.correlation, columns),
         )
 
     def observing(self, columns: Array | slice, values: Array) -> System:
@@ -118,14 +164,6 @@ class Settings:
     @property
     def contradiction_tol(self) -> float:
         return np.inf if self.sampled else self.consistency_tol
-
-
-class Status(IntEnum):
-    """How a problem of the batch ended."""
-
-    SOLVED = 0
-    INFEASIBLE = 1
-    NOT_CONVERGED = 2
 
 
 class Kind(Enum):
@@ -195,75 +233,3 @@ def find(kind: Kind, mask: Array, given: Values, possible: Values, offset: int =
     given = np.broadcast_to(given, mask.shape)[mask]
     possible = np.broadcast_to(possible, mask.shape)[mask]
     return [Finding(kind, rows + offset, columns, given, possible)]
-
-
-class Linearisation(Protocol):
-    """The derivative of the raked entries by the inputs. Vectors have the axes (entry, problem, side)."""
-
-    @property
-    def failed(self) -> Array:
-        """The problems in which it could not be computed, by component and column."""
-
-    def apply(self, change: Array) -> Array:
-        """The change of every entry for a change of the inputs."""
-
-    def adjoint(self, weights: Array) -> Array:
-        """The gradient, by every input, of a weighted sum of the entries."""
-
-    @property
-    def cause(self) -> str:
-        """The argument that gave the derivative its form, for a message."""
-
-
-@dataclass
-class Solution:
-    """The raked values. `status`, `iterations` and `residual` have one row for each component.
-
-    Attributes
-    ----------
-    derivative, redundancies
-        These build on demand the derivative at the solution, and the findings of totals that share a sum.
-    variance, covariance, draws
-        The uncertainty, if it was asked for. `variance` and `draws` run over the cells and then the totals.
-    """
-
-    cells: Array
-    totals: Array
-    multipliers: Array
-    status: Array
-    iterations: Array
-    residual: Array
-    findings: list[Finding] = field(default_factory=list)
-    derivative: Callable[[], Linearisation] | None = None
-    redundancies: Callable[[], list[Finding]] = list
-    variance: Array | None = None
-    covariance: Array | None = None
-    draws: Array | None = None
-
-    def linearise(self) -> Linearisation:
-        assert self.derivative is not None, "the solver's state was dropped"
-        return self.derivative()
-
-    def blank(self, components: Components) -> Solution:
-        """Put NaN, in place, in the problems that were not solved."""
-        failed = self.status != Status.SOLVED
-        if failed.any():
-            np.copyto(self.cells, np.nan, where=failed[components.cells])
-            np.copyto(self.totals, np.nan, where=failed[components.totals])
-            np.copyto(self.multipliers, np.nan, where=failed[components.totals])
-        return self
-
-
-Solver = Callable[[System], Solution]
-
-
-class Coupling(Protocol):
-    """A way to solve a system whose entries are coupled, which may `solve` others that lack this coupling."""
-
-    @property
-    def width(self) -> int:
-        """How many numbers it holds for each entry of a problem."""
-
-    def columns(self, columns: Array | slice) -> Coupling: ...
-
-    def solve(self, system: System, settings: Settings, solve: Solver) -> Solution: ...

@@ -18,14 +18,13 @@ from xrake import engine
 from xrake.core.arrays import TINY, Array, ratio
 from xrake.labels.matching.groups import Codes, Shares
 from xrake.labels.structure.layout import Layout
-from xrake.labels.structure.targets import Target
 from xrake.lazy.border import Parts
 from xrake.lazy.chunk import Chunk
 from xrake.lazy.classes import Box, Classes
 from xrake.lazy.recipe import Key, Positions, Recipe
 from xrake.margin import Margin
 from xrake.options import Request
-from xrake.result.schema import Role, Schema
+from xrake.result.schema import Role
 
 ChunkSums = tuple[tuple[slice, ...], Array]
 """What the first pass finds in one chunk: its box, and there the sums by (quantity, class, sign)."""
@@ -38,76 +37,9 @@ class Sums:
     pieces: list[ChunkSums]
 
 
-def needs_whole(layout: Layout) -> str | None:
-    """What in a problem can only be served with all its cells at hand."""
-    found = {
-        "aggregates inside the array": layout.aggregated,
-        "coefficients": any(
-            target.coefficients is not None and not target.margin.split for target in layout.targets
-        ),
-        "missing='impute'": not layout.statement.masks,
-        "draws": layout.draws is not None,
-        "a covariance": layout.statement.covariance is not None,
-        "weights from the uncertainty": layout.statement.weighting,
-        "how='share'": layout.statement.has_shares,
-        **dict.fromkeys(layout.statement.couplings, True),
-    }
-    return next((name for name, present in found.items() if present), None)
-
-
-def asks_for_whole(schema: Schema) -> str | None:
-    """The same for what is asked of it."""
-    request = schema.request
-    found = {
-        "a covariance": schema.twinned is not None,
-        "Monte Carlo": request.is_monte_carlo,
-        "integers": request.integers,
-        "method='stagewise'": request.method == "stagewise",
-    }
-    return next((name for name, present in found.items() if present), None)
-
-
-def applies(layout: Layout) -> bool:
-    """Whether the cells of a class share one factor, and any variance has a closed form."""
-    if not (layout.loss.proportional or _shifts(layout)) or _may_meet_a_bound(layout):
-        return False
-    if not all(_has_a_plain_border(layout, target) for target in layout.targets if target.margin.split):
-        return False
-    weights = layout.arguments.get("weights", xr.Variable((), 1.0))
-    if not isinstance(weights.data, np.ndarray) or not 0 < weights.data.min() <= weights.data.max() < np.inf:
-        return False
-    if not layout.statement.is_uncertain:
-        return True
-
-    # The variance has a closed form for one hard margin.
-    margin = layout.targets[0].margin
-    is_hard = margin.lower is None and margin.upper is None and layout.targets[0].is_hard
-    has_one_class_a_total = len(layout.targets) == 1 and not layout.loss.signed and weights.ndim == 0
-    return is_hard and not layout.targets[0].is_weighted and has_one_class_a_total
-
-
-def _shifts(layout: Layout) -> bool:
+def shifts(layout: Layout) -> bool:
     """Whether the cells of a class share a shift, and not a factor."""
     return layout.loss.name == "additive" and layout.statement.uncovered != "zero"
-
-
-def _has_a_plain_border(layout: Layout, target: Target) -> bool:
-    """Whether a split is into one dim of regions, over dims that tell no classes apart."""
-    dims = set(getattr(target.coefficients, "dims", ())) - set(target.new)
-    is_simple = (
-        len(target.new) == 1 and not layout.statement.is_uncertain and layout.statement.uncovered != "nan"
-    )
-    return is_simple and not dims & set(Classes.of(layout).dims)
-
-
-def _may_meet_a_bound(layout: Layout) -> bool:
-    """Whether there is a bound, other than the lower=0 that a loss without signs keeps by itself."""
-    if "upper" in layout.arguments:
-        return True
-    lower = layout.arguments.get("lower")
-    if lower is None:
-        return False
-    return bool(layout.loss.signed or lower.ndim or lower.chunks or lower.values > 0)
 
 
 def needs_sizes(layout: Layout) -> bool:
@@ -115,7 +47,7 @@ def needs_sizes(layout: Layout) -> bool:
     has_means = any(target.margin.how == "mean" for target in layout.targets)
     return (
         has_means
-        or _shifts(layout)
+        or shifts(layout)
         or layout.statement.is_uncertain
         or layout.statement.unreachable == "spread"
     )
@@ -275,7 +207,7 @@ def with_factors(table: Layout, found: dict[str, Array]) -> dict[str, Array]:
     """
     mean = table.data.values
     raked = found["raked"]
-    if _shifts(table):
+    if shifts(table):
         return found | {"factor": np.ones(mean.shape), "seed": raked - mean}
     factor = ratio(raked, mean, otherwise=1.0)
     more = {"factor": factor}

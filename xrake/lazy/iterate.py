@@ -22,7 +22,7 @@ from xrake.core.operators.rows import Rows
 from xrake.core.presolve.reduce import presolve
 from xrake.core.presolve.reduced import Reduced
 from xrake.core.presolve.terms import terms_of
-from xrake.core.system import Status
+from xrake.core.solution import Status
 from xrake.errors import ConvergenceError
 from xrake.labels.matching.groups import Codes
 from xrake.labels.reading.assemble import Model
@@ -36,28 +36,12 @@ from xrake.lazy.recipe import is_of_totals
 from xrake.margin import Margin
 from xrake.options import Request, Statement
 from xrake.result import outputs
-from xrake.result.schema import Role, Schema
+from xrake.result.schema import Role
 
 _CELL = "sampled cell"
 _PATIENCE = 15
 """Fewer steps without progress than in memory, since each takes many passes. Under bounds there is no such
 limit: the residual may wander for long while the dual descends, and no interior method could take over."""
-
-
-def obstacle(schema: Schema) -> str | None:
-    """What the iteration cannot serve."""
-    layout = schema.layout
-    targets = layout.targets
-    has_soft_totals = not all(target.is_hard for target in targets)
-    found = {
-        "uncertainty": layout.statement.is_uncertain,
-        "bounds on totals": any(t.margin.lower is not None or t.margin.upper is not None for t in targets),
-        "soft totals under the logistic or quadratic loss": has_soft_totals and not layout.loss.proportional,
-        "unreachable='spread'": layout.statement.unreachable == "spread",
-        "errors='flag'": schema.request.errors == "flag",
-        "method='ipf'": schema.request.method == "ipf",
-    }
-    return next((name for name, present in found.items() if present), None)
 
 
 class Driver:

@@ -29,10 +29,6 @@ from xrake.lazy.recipe import Recipe, is_of_totals, take_apart
 from xrake.options import Request
 from xrake.result.schema import Schema
 
-_LEAST_CELLS = 200_000
-"""Below this, stating the problem a second time costs more than the passes save."""
-_LEAST_SHRINK = 4
-"""The table of classes must be this many times smaller than the data."""
 _SLAB = 2**20
 """So many cells outweigh the interpreter's work on a slab, and their temporaries fit the last cache."""
 _SHORTEST_STRETCH = 2048
@@ -51,9 +47,9 @@ class _Table(NamedTuple):
 class Collapsed:
     """A problem whose first pass is made, and whose values are thereby checked."""
 
-    def __init__(self, layout: Layout, classes: Classes) -> None:
+    def __init__(self, layout: Layout) -> None:
         self.layout = layout
-        self.classes, variables = classes.with_codes(layout, take_apart(layout))
+        self.classes, variables = Classes.of(layout).with_codes(layout, take_apart(layout))
         strides = dict(zip(layout.data.dims, np.abs(layout.data.data.strides), strict=True))
         variables["data"] = variables["data"].transpose(*sorted(strides, key=lambda dim: -strides[dim]))
         self.variables = variables
@@ -89,18 +85,6 @@ class Collapsed:
                 return collapse.with_factors(table, found)
         # Without its size, a class of no cells would be blamed as one of zeros.
         return self._solve_table(self._first_pass(with_sizes=True).model, request)
-
-    @staticmethod
-    def of(layout: Layout) -> Collapsed | None:
-        """Collapse a problem, if that is exact and worth it."""
-        if layout.data.size < _LEAST_CELLS or layout.is_sparse or collapse.needs_whole(layout):
-            return None
-        if not collapse.applies(layout):
-            return None
-        classes = Classes.of(layout)
-        if classes.size(batch=[]) * _LEAST_SHRINK > layout.data.size:
-            return None
-        return Collapsed(layout, classes)
 
     def _cut(self) -> list[_Slab]:
         """Cut first along the dims that tell the most classes or codes apart, so that slabs share the fewest."""

@@ -8,7 +8,7 @@ from collections.abc import Hashable, Mapping
 import xarray as xr
 
 from xrake._version import __version__
-from xrake.core.system import Status
+from xrake.core.solution import Status
 from xrake.correlations import Smooth
 from xrake.labels.structure.layout import Layout, twin
 from xrake.labels.structure.targets import Target

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -11,7 +12,8 @@ import xarray as xr
 from xrake.core.arrays import Array, ratio
 from xrake.core.operators.operator import Operator
 from xrake.core.reductions.split import WHOLE
-from xrake.core.system import Finding, Kind, Side, Solution
+from xrake.core.solution import Solution
+from xrake.core.system import Finding, Kind, Side
 from xrake.core.uncertainty.noise import Noise
 from xrake.labels.reading.amounts import to_amounts
 from xrake.labels.reading.assemble import Model
@@ -104,6 +106,12 @@ def zero_dropped(model: Model, solution: Solution, cells: Array) -> Array:
 def _as_values(model: Model, cells: Array, totals: Array) -> tuple[Array, Array]:
     """Convert the cells and the totals from the solver's amounts to the user's units."""
     given_cells, given_totals = model.sides
+    operator = model.system.operator
+    if given_cells.is_bounded and operator.is_split and model.entries.layout.statement.uncovered != "keep":
+        # The parts of a cell that are left out take their shares of its bounds with them.
+        kept = _covered(operator, model.system.totals.stated)
+        kept = np.where(kept > 0, kept, 1.0)
+        given_cells = replace(given_cells, lower=given_cells.lower * kept, upper=given_cells.upper * kept)
     cells = _unscale(cells, model.scales.cells, given_cells)
     totals = _unscale(totals, model.scales.totals, given_totals)
     return cells, totals

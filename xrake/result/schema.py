@@ -61,22 +61,10 @@ class Schema:
         self.request = request
         self.sizes: dict[Hashable, int] = {dim: axis.size for dim, axis in layout.axes.items()}
         self.no_covariance: str | None = None
-        self._check_method()
         self.twinned = self._twinned()
         self.sample_dim = self._sample_dim()
         self.variables = self._variables()
         self._check_clashes()
-
-    def _check_method(self) -> None:
-        couplings = self.layout.statement.couplings
-        if couplings and self.request.method in ("ipf", "stagewise"):
-            raise InputError(
-                f"method={self.request.method!r} cannot serve a problem with {couplings[0]}. Drop it."
-            )
-        if "same" in couplings and self.request.integers:
-            raise InputError(
-                "Whole numbers would not keep the factors that same ties. Drop same or integers=."
-            )
 
     def _twinned(self) -> list[Hashable] | None:
         """Choose the dims of the covariance, if there is to be one, and add their twins to `sizes`."""
@@ -178,14 +166,6 @@ class Schema:
             else:
                 out["raked_draws"] = ((self.sample_dim, *dims), float)
         if self.request.integers:
-            if any(margin.split for margin in statement.margins.values()):
-                raise InputError(
-                    "Under split=True the parts of a cell add up, and not whole cells. Drop integers=."
-                )
-            if "measure" in layout.arguments:
-                raise InputError(
-                    "Whole rates or densities would not add up. For integers=, rake the counts, value times measure."
-                )
             out["rounded"] = (dims, float)
         if layout.aggregated:
             out["multiplier"] = (dims, float)

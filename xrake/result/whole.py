@@ -13,9 +13,9 @@ import numpy as np
 import scipy.sparse as sp
 import xarray as xr
 
-from xrake.core.arrays import Array, times
+from xrake.core.arrays import Array, ratio, times
 from xrake.core.rounding import nearest, unbiased
-from xrake.core.system import Solution, Status
+from xrake.core.solution import Solution, Status
 from xrake.doubt import Doubt, doubt
 from xrake.errors import ConvergenceError, InfeasibleError, InputError
 from xrake.labels.reading.assemble import Model
@@ -45,6 +45,10 @@ _BIAS_ATOL = 1e-6
 _BIAS_RTOL = 1e-9
 """A value outside its range by less than these is off by the solver's residual, and shows no bias."""
 
+_FAR_UNITS = 2
+_FAR_SHARE = 0.01
+"""A soft total has strayed if rounding moves it by more than both: so many cells' worth, and this share."""
+
 
 def rounded(model: Model, solution: Solution, request: Request) -> xr.Variable:
     """Round a solution to whole numbers that add up.
@@ -63,6 +67,8 @@ def rounded(model: Model, solution: Solution, request: Request) -> xr.Variable:
     sums = operator.matvec(table.cells)
     totals = np.where(_over_unknown_cells(model, solution), np.rint(solution.totals), sums)
     totals = np.where(np.isnan(solution.totals), np.nan, totals)
+    _warn_of_soft_totals(model, solution, totals)
+    _warn_of_ties(model, solution, table.cells)
     # Adding zero turns -0.0 into 0.0.
     cells = np.where(np.isnan(solution.cells), np.nan, table.cells + 0.0)
     return model.entries.write(zero_dropped(model, solution, cells), totals)
@@ -172,6 +178,45 @@ def _warn_of_bias(model: Model, values: Array, low: Array, high: Array) -> None:
             Doubt.BIASED_ROUNDING,
             f"A bound that is not whole keeps {model.entries.names(biased, values)} from rounding one way, so the mean "
             "of the random tables differs from the raked one. Use whole bounds.",
+        )
+
+
+def _warn_of_soft_totals(model: Model, solution: Solution, totals: Array) -> None:
+    """Rounding keeps only the hard totals. Many small cells that all round one way take a soft one far off."""
+    system = model.system
+    is_soft = ~np.isnan(system.totals.observed) & (system.totals.weights < np.inf)
+    if not is_soft.any():
+        return
+    units = abs(system.operator.matrix).max(axis=1).toarray().reshape(-1, 1)
+    allowed = np.maximum(_FAR_UNITS * units, _FAR_SHARE * np.abs(solution.totals))
+    is_far = is_soft & (np.abs(totals - solution.totals) > allowed)
+    if is_far.any():
+        moves = (totals - solution.totals) / model.scales.totals
+        doubt(
+            Doubt.ROUNDING_STRAYS,
+            "Rounding to whole numbers keeps only the hard totals, and moves these soft ones far from their fitted "
+            f"values: {model.entries.names(is_far, moves, len(solution.cells))}. To keep them, rake the result again "
+            "with the fitted values as hard totals.",
+        )
+
+
+def _warn_of_ties(model: Model, solution: Solution, cells: Array) -> None:
+    """Each cell is rounded by itself, so tied cells may lose the factor or the shift that they share."""
+    system = model.system
+    if system.ties is None:
+        return
+    observed = system.cells.observed
+    changes = cells - observed if system.loss.degree == 2 else ratio(cells, observed, np.nan)
+    changes = np.where((system.ties >= 0)[:, None] & ~np.isnan(solution.cells), changes, np.nan)
+    least = np.full((system.ties.max() + 2, system.batch), np.nan)
+    np.fmin.at(least, system.ties, changes)
+    differs = changes - least[system.ties] > _WHOLE_ATOL
+    if differs.any():
+        doubt(
+            Doubt.ROUNDING_STRAYS,
+            "Rounding to whole numbers takes each cell by itself, so cells that same ties get different numbers, or "
+            f"factors: {model.entries.names(differs, cells)}. To keep them alike, rake one cell for each group, with "
+            "its counts of members as coefficients.",
         )
 
 

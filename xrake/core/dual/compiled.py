@@ -58,39 +58,38 @@ class Point:
     iterations: Array
 
 
-def compiled_newton(reduced: Reduced, start: Array | None) -> Point | None:
-    """Solve from the multipliers `start`; return None if the kernel does not apply, is not ready, or fails."""
+def declines(reduced: Reduced) -> str | None:
+    """Say why the kernel does not serve a problem."""
     rows = reduced.rows
+    if not isinstance(rows, TensorRows) or rows.components.count > 1:
+        return "it needs sums along axes"
+    if reduced.system.loss.form is None or reduced.cells.is_squared.any() or reduced.totals.is_squared.any():
+        return "it needs one loss that has a compiled form"
+    tiles = tilings(rows.axes)[0]
+    if tiles.count < _LEAST_TILES or tiles.size + tiles.edge > _MOST_HEIGHT:
+        return "it needs many small tiles"
+    if reduced.cells.unobserved.any() or (reduced.totals.unobserved & reduced.active).any():
+        return "the problem has missing cells, or totals with only bounds"
+    if reduced.infeasible.any():
+        return "a problem is infeasible"
+    return None if kernel("tiles", _NUMPY_SECONDS * (rows.cells + rows.count)) else "the kernel is not loaded"
+
+
+def solve(reduced: Reduced, start: Array | None) -> Point | None:
+    """Solve from the multipliers `start`; return None if any problem does not converge quickly."""
+    rows = reduced.rows
+    compiled = kernel("tiles", 0.0)
+    assert compiled is not None and isinstance(rows, TensorRows)
     batch = reduced.system.batch
-    if _tiles_for(reduced) is None:
-        return None
     points = []
     for column in range(batch):
         alone = reduced if batch == 1 else reduced.columns(slice(column, column + 1))
-        newton = CompiledNewton.of(alone)
-        point = (
-            newton.run(alone, np.zeros(rows.count) if start is None else start[rows.index, column])
-            if newton
-            else None
-        )
+        newton = CompiledNewton(compiled, tilings(rows.axes)[0], alone)
+        point = newton.run(np.zeros(rows.count) if start is None else start[rows.index, column])
         if point is None:
             return None
         points.append(vars(point).values())
     return Point(*(parts[0] if batch == 1 else np.hstack(parts) for parts in zip(*points, strict=True)))
-
-
-def _tiles_for(reduced: Reduced) -> Tiles | None:
-    """The tiles of a problem that the kernel serves."""
-    rows = reduced.rows
-    if not isinstance(rows, TensorRows) or reduced.system.loss.form is None or rows.components.count > 1:
-        return None
-    tiles = tilings(rows.axes)[0]
-    if tiles.count < _LEAST_TILES or tiles.size + tiles.edge > _MOST_HEIGHT:
-        return None
-    has_terms_without_loss = (
-        reduced.cells.unobserved.any() or (reduced.totals.unobserved & reduced.active).any()
-    )
-    return None if has_terms_without_loss or reduced.infeasible.any() else tiles
 
 
 def keeps_its_digits(reduced: Reduced, point: Point) -> bool:
@@ -171,13 +170,6 @@ class CompiledNewton:
         self.floor = ROUNDING if loss.multiplicative and not loss.signed else SOFT_FLOOR
         self.in_logs = loss.multiplicative and tiles.border_families == 1
 
-    @staticmethod
-    def of(reduced: Reduced) -> CompiledNewton | None:
-        """Lay out one problem, if the kernel serves it and is ready."""
-        tiles = _tiles_for(reduced)
-        compiled = tiles and kernel("tiles", _NUMPY_SECONDS * (reduced.rows.cells + reduced.rows.count))
-        return CompiledNewton(compiled, tiles, reduced) if tiles and compiled else None
-
     def _cells_by_tile(self, values: Array) -> Array:
         return self.tiles.by_tile(values, self.tiles.grid).reshape(-1, self.tiles.count)
 
@@ -188,10 +180,10 @@ class CompiledNewton:
         return values[self.outer].T
 
     def _terms(self, terms: Terms, lay_out: Callable[[Array], Array]) -> tuple[Array, ...]:
-        """The arrays of some terms as the kernel takes them, but for the observations."""
+        """The arrays of some terms as the kernel takes them."""
         # A loss without bounds of its own does not read them.
         bounds = terms.data[1:] if self.reduced.system.loss.needs_bounds else [np.zeros((1, 1))] * 2
-        laid_out = []
+        laid_out = [np.ascontiguousarray(lay_out(terms.data.y))]
         for values in map(np.asarray, (terms.inverse_weights, terms.low, terms.high, *bounds)):
             if len(values) == 1 or values.strides[0] == 0:
                 laid_out.append(np.full((1, self.compiled.LANES), values[0, 0], float))
@@ -199,14 +191,9 @@ class CompiledNewton:
                 laid_out.append(np.ascontiguousarray(lay_out(values), float))
         return tuple(laid_out)
 
-    def run(self, reduced: Reduced, start: Array) -> Point | None:
-        """Solve a problem that differs from the one laid out in its observations alone."""
-        self.reduced = reduced
-        self.observed = [
-            np.ascontiguousarray(self._cells_by_tile(reduced.cells.data.y)),
-            np.ascontiguousarray(self._totals_by_tile(reduced.totals.data.y)),
-            np.ascontiguousarray(self._border_totals(reduced.totals.data.y)),
-        ]
+    def run(self, start: Array) -> Point | None:
+        """Take full steps from the multipliers `start`."""
+        reduced = self.reduced
         start = np.where(reduced.active[:, 0] & np.isfinite(start), start, 0.0)
         self.multipliers = self._totals_by_tile(start)
         self.border = start[self.outer]
@@ -231,20 +218,18 @@ class CompiledNewton:
 
     def _pass(self, finishes: bool, factors: bool) -> float:
         """Finish the last step, return the residual there, and if it `factors`, find the border's next change."""
-        sides = zip(self.observed, (self.cells, self.totals, self.border_totals), strict=True)
-        cells, totals, border_totals = ((y, *others) for y, others in sides)
 
         def share(thread: int) -> None:
             blocks = self.shares[thread]
             self.compiled.newton_pass(
                 *(blocks.start, blocks.stop, *self.constants, self.floor, self.tiles.slots, self.entry),
-                *(cells, totals, self.active, self.border, self.change, finishes, factors),
+                *(self.cells, self.totals, self.active, self.border, self.change, finishes, factors),
                 *(self.multipliers, self.values, self.factor, self.work[thread], self.matrix[thread]),
             )
 
         each(share, range(len(self.shares)))
         return self.compiled.border_step(
-            *(*self.constants, self.in_logs, self.entry, border_totals, self.border_active, self.border),
+            *(*self.constants, self.in_logs, self.entry, self.border_totals, self.border_active, self.border),
             *(self.work, self.matrix, self.corner, self.change),
         )
 

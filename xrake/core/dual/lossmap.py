@@ -23,7 +23,9 @@ class LossMap:
 
     def __init__(self, terms: Terms, loss: Loss, active: Array | bool = True) -> None:
         self.terms = terms
-        self.loss = loss
+        self.loss = loss.squaring(terms.is_squared)
+        # A loss that has bounds of its own never reaches them.
+        self.clips = terms.boxed and (not loss.needs_bounds or bool(terms.is_squared.any()))
         fixed = terms.fixed | ~np.asarray(active)
         missing = terms.unobserved & active
         self.shape = fixed.shape
@@ -67,7 +69,7 @@ class LossMap:
         """The derivative of the observed values by their force; without `clip`, as if no bound held them."""
         data = self.terms.data
         at_bound = None
-        if self.terms.boxed and not self.loss.needs_bounds:
+        if self.clips:
             at_bound = self.unclipped(theta) != values
             if not clip:
                 theta = np.where(at_bound, self.loss.origin(data) + self.loss.slope(values, data), theta)
@@ -82,4 +84,4 @@ class LossMap:
         """The part of each value that a multiplicative loss does not scale; -inf if it may be of any sign."""
         terms = self.terms
         least = terms.low if self.loss.needs_bounds else np.where(terms.data.y < 0, -np.inf, 0.0)
-        return np.where(terms.fixed, terms.low, np.where(terms.unobserved, -np.inf, least))
+        return np.where(terms.fixed, terms.low, np.where(terms.unobserved | terms.is_squared, -np.inf, least))

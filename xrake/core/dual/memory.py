@@ -237,7 +237,8 @@ class MemoryDual(Dual):
         steps would cancel the digits of a loss that is not multiplicative.
         """
         cells = self.reduced.cells
-        unscaled = self.loss.scaled(np.ones(1))
+        loss = self.cell_map.loss
+        unscaled = loss.scaled(np.ones(1))
         if unscaled is None or self.cell_map.missing is not None or (cells.data.y < 0).any():
             return
         add = self.components.reduce
@@ -251,7 +252,7 @@ class MemoryDual(Dual):
             chosen = self.active & self.reduced.totals.fixed & self.rows.mask([span])[:, None]
             covers_all = add(np.add, counts * chosen) == add(np.add, moving.astype(float), "cells")
             factor = ratio(add(np.add, np.where(chosen, wanted, 0.0)), add(np.add, observed * chosen))
-            theta = self.loss.scaled(factor)
+            theta = loss.scaled(factor)
             assert theta is not None
             applies = pending & covers_all & (factor > 0) & np.isfinite(theta)
             slope = np.where(applies, theta - unscaled, 0.0)

@@ -51,6 +51,7 @@ class Sweeps:
         dual = self.dual
         offsets = self._limits[0]
         usable = dual.active & running[dual.components.totals] & np.isfinite(offsets)
+        usable &= ~dual.total_map.terms.is_squared
         for span in dual.families:
             if usable[span].any():
                 change = np.zeros(dual.multipliers.shape)

@@ -133,7 +133,6 @@ class _Path:
 
     def __init__(self, reduced: Reduced, by_size: bool) -> None:
         self.rows = rows = reduced.rows
-        self.loss = reduced.system.loss
         self.active = reduced.active
         self.total_scale = reduced.total_scale
         self.norms = rows.norms
@@ -144,6 +143,7 @@ class _Path:
             self.owner = np.concatenate([rows.components.cells, rows.components.totals])
         self.components = Components(rows.components.count, self.owner, self.owner)
 
+        self.loss = reduced.system.loss.squaring(self.join(cells.is_squared, totals.is_squared))
         self.data = Data(*map(self.join, cells.data, totals.data))
         self.inverse_weights = self.join(cells.inverse_weights, totals.inverse_weights)
         self.moving = self.join(~cells.fixed, ~totals.fixed & reduced.active)

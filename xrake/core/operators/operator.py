@@ -170,6 +170,13 @@ class Operator:
         matrix.sum_duplicates()
         return matrix
 
+    def holds_any(self, chosen: Array) -> Array:
+        """Mark the totals toward which one of the chosen cells counts."""
+        if all(family.codes is not None for family in self.families):
+            return self.matvec(chosen) > 0
+        chosen = np.broadcast_to(chosen, (self.cells, chosen.shape[1])).astype(float)
+        return np.concatenate([family.abs_matvec(chosen, self.shape) for family in self.families]) > 0
+
     def reaches(self, chosen: Array) -> Array:
         """Mark the cells that lie under any of the chosen totals, by (cell, problem)."""
         covered = np.zeros((*self.shape, chosen.shape[1]), bool)

@@ -49,20 +49,6 @@ def _sums_by_sign(rows: Rows) -> tuple[Array, Array]:
     return plus.sum(axis=1)[:, None], minus.sum(axis=1)[:, None]
 
 
-def _is_clear_of_the_edges(reduced: Reduced) -> bool:
-    """A quick test for the usual case: plain sums of cells that may grow without end, and totals that may be positive."""
-    cells = reduced.cells
-    rows = reduced.rows
-    if not cells.is_uniform or not rows.is_plain or reduced.totals.boxed:
-        return False
-    return bool(
-        cells.low[0, 0] <= 0
-        and cells.high[0, 0] == np.inf
-        and (reduced.totals.high > 0).all()
-        and rows.lengths.all()
-    )
-
-
 def _by_sign(rows: Rows) -> tuple[sp.sparray, sp.sparray]:
     """The positive and the negative part of M, with no stored zero to multiply an infinite bound."""
     if "signs" not in rows.cache:
@@ -77,8 +63,6 @@ def _by_sign(rows: Rows) -> tuple[sp.sparray, sp.sparray]:
 
 def pin_forced(reduced: Reduced) -> bool:
     """Handle the totals at or past the end of their reach; say whether that pinned any cell."""
-    if _is_clear_of_the_edges(reduced):
-        return False
     cells = reduced.cells
     totals = reduced.totals
     active = reduced.active

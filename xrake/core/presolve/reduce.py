@@ -35,7 +35,7 @@ def reduce(system: System, settings: Settings) -> Reduced:
     """Apply every reduction but the last, which may take a linear solve."""
     operator = system.operator
     cells, cell_faults = terms_of(system.cells, system.loss)
-    totals, total_faults = terms_of(system.totals, system.loss_of_totals or system.loss, operator.cells)
+    totals, total_faults = terms_of(system.totals, system.loss, operator.cells)
     if system.absent.any():
         cells.fix(system.absent, 0.0)
     active = ~totals.unobserved | totals.bounded

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from xrake.core.arrays import Array, ratio, take_columns, take_rows
 from xrake.core.losses import Data, Loss, Values
-from xrake.core.system import Finding, Kind, Side, find
+from xrake.core.system import Finding, Kind, Side, System, find
 
 
 @dataclass
@@ -28,6 +28,8 @@ class Terms:
         Whether a change of the input reaches the result. It does not for a cell that a total has pinned.
     boxed
         Whether the caller gave any bound.
+    is_squared
+        The terms that have the quadratic loss, whatever that of the system.
     """
 
     data: Data
@@ -37,6 +39,7 @@ class Terms:
     high: Array
     follows: Array
     boxed: bool
+    is_squared: Array = field(default_factory=lambda: np.zeros((1, 1), bool))
 
     @property
     def is_uniform(self) -> bool:
@@ -75,6 +78,7 @@ class Terms:
             low=take(self.low),
             high=take(self.high),
             follows=take(self.follows),
+            is_squared=take(self.is_squared),
         )
 
 
@@ -88,7 +92,8 @@ def terms_of(side: Side, loss: Loss, offset: int = 0) -> tuple[Terms, list[Findi
     data = Data(y, side.lower, side.upper)
 
     # Positive observations all have the same domain, unless the loss takes it from their bounds.
-    low, high = loss.domain(Data(np.ones((1, 1))) if least > 0 and not loss.needs_bounds else data)
+    like = Data(np.ones((1, 1))) if least > 0 and not loss.needs_bounds else data
+    low, high = loss.squaring(side.is_squared).domain(like)
     fixed = side.weights == np.inf
     if fixed.any():
         low = np.where(fixed, y, low)
@@ -117,5 +122,16 @@ def terms_of(side: Side, loss: Loss, offset: int = 0) -> tuple[Terms, list[Findi
         high=high,
         follows=~unobserved,
         boxed=side.is_bounded,
+        is_squared=side.is_squared,
     )
     return terms, findings
+
+
+def held_soft_zeros(system: System) -> Array:
+    """Mark the soft totals of 0 that the loss cannot move, and that hold a cell which is not 0."""
+    totals = system.totals
+    is_held = (totals.observed == 0) & (totals.weights < np.inf) & ~totals.is_squared
+    if not is_held.any():
+        return is_held
+    low, high = system.loss.domain(Data(totals.observed, totals.lower, totals.upper))
+    return is_held & (low == high) & system.operator.holds_any(np.abs(system.cells.observed) > 0)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from xrake.core.arrays import Array, ratio, times
-from xrake.core.operators.operator import Operator
 from xrake.core.presolve.terms import Terms
 from xrake.core.system import Finding, Kind, Settings, System, find
 
@@ -20,7 +19,7 @@ def handle_unreachable(
     zero = (cells.low[first] == 0) & (cells.high[first] == 0)
     if not zero.any() and not operator.has_empty_totals:
         return []
-    empty = active & ~totals.unobserved & (wanted != 0) & ~_holds_any(operator, ~zero)
+    empty = active & ~totals.unobserved & (wanted != 0) & ~operator.holds_any(~zero)
     if not empty.any():
         return []
 
@@ -30,18 +29,10 @@ def handle_unreachable(
         findings += find(Kind.SPREAD, seeded, wanted, wanted, operator.cells)
         empty &= ~seeded
     # A soft total over zeros is only a poor observation, unless it names no cell at all.
-    empty &= totals.fixed | ~_holds_any(operator, np.ones((1, 1)))
+    empty &= totals.fixed | ~operator.holds_any(np.ones((1, 1)))
     active &= ~empty
     kind = Kind.SKIPPED if settings.unreachable == "skip" else Kind.UNREACHABLE
     return findings + find(kind, empty, wanted, 0.0, operator.cells)
-
-
-def _holds_any(operator: Operator, chosen: Array) -> Array:
-    """The totals toward which one of the chosen cells counts."""
-    if all(family.codes is not None for family in operator.families):
-        return operator.matvec(chosen) > 0
-    chosen = np.broadcast_to(chosen, (operator.cells, chosen.shape[1])).astype(float)
-    return np.concatenate([family.abs_matvec(chosen, operator.shape) for family in operator.families]) > 0
 
 
 def _seed(system: System, cells: Terms, zero: Array, empty: Array, wanted: Array) -> Array:

@@ -1,1 +1,1 @@
-"""Problems whose entries are coupled by more than their totals. Each is a `Coupling` of a system."""
+"""Reductions: each states a simpler `System`, and says how to take its solution back."""

@@ -2,12 +2,11 @@
 
 A cell y with the share s in a region has there the part s y, with the bounds s l and s u. What is in no region is
 one more part. Over the parts the regions are disjoint, so each has one factor, and every other total holds all the
-parts of its cells. With T the map from cells to parts and A the one that adds them up, the derivative is A J T.
+parts of its cells. With K the map from cells to parts and L the one that adds them up, the derivative is L J K.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -17,8 +16,10 @@ import scipy.sparse as sp
 from xrake.core.arrays import Array, incidence, take_rows, times
 from xrake.core.operators.family import Family
 from xrake.core.operators.operator import Components, Operator
-from xrake.core.system import Finding, Settings, Side, Solution, System
-from xrake.core.uncertainty.dense import Merged
+from xrake.core.solution import Solution, Undo
+from xrake.core.system import Finding, Settings, Side, System
+from xrake.core.uncertainty.derivative import Derivative
+from xrake.core.uncertainty.maps import Maps, for_each_problem
 
 WHOLE = 1 - 1e-12
 """Shares that add up to more than this leave nothing of their cell."""
@@ -62,6 +63,14 @@ class _Parts:
         is_no_bound = values.size == 1 and np.isinf(values).all()
         return values if is_no_bound else take_rows(values, self.cells) * self.shares
 
+    def maps(self, shares: Array, batch: int) -> Maps:
+        """K and L, where each part takes these `shares` of its cell's change."""
+        totals = sp.eye_array(self.operator.totals * batch)
+        adding = for_each_problem(self.adding, batch)
+        parting = sp.diags_array(np.broadcast_to(shares, (len(self.cells), batch)).ravel()) @ adding.T
+        before, after = (sp.block_diag([of_cells, totals], format="csr") for of_cells in (parting, adding))
+        return Maps(before, after, batch, batch, "split=True")
+
     def renumbered(self, findings: list[Finding]) -> list[Finding]:
         """Name the cells in place of their parts."""
         count = self.adding.shape[0]
@@ -69,8 +78,8 @@ class _Parts:
         return [replace(found, entries=entry_of[found.entries]) for found in findings]
 
 
-def solve_split(system: System, settings: Settings, solve: Callable[[System], Solution]) -> Solution:
-    """Solve a batch that has a split family, by `solve` on its parts."""
+def split_cells(system: System, settings: Settings) -> tuple[System, Undo]:
+    """State the system of the parts."""
     if "parts" not in system.operator.cache:
         system.operator.cache["parts"] = _Parts.of(system.operator)
     parts: _Parts = system.operator.cache["parts"]
@@ -86,20 +95,28 @@ def solve_split(system: System, settings: Settings, solve: Callable[[System], So
         is_counted = parts.operator.reaches(system.totals.stated)
         absent = absent | ~is_counted
         cells = replace(cells, observed=np.where(is_counted, cells.observed, np.nan))
-    found = solve(
-        System(parts.operator, cells, system.totals, system.loss, absent, parts.split(system.measure))
+    inner = replace(
+        system,
+        operator=parts.operator,
+        cells=cells,
+        absent=absent,
+        measure=parts.split(system.measure),
+        ties=None if system.ties is None else system.ties[parts.cells],
     )
 
-    added = times(parts.adding, np.where(is_counted, found.cells, 0.0))
-    np.copyto(added, np.nan, where=system.absent)
+    def undo(found: Solution) -> Solution:
+        added = times(parts.adding, np.where(is_counted, found.cells, 0.0))
+        np.copyto(added, np.nan, where=system.absent)
 
-    def derivative() -> Merged:
-        return Merged(found.linearise(), parts.adding, parts.shares * is_counted)
+        def derivative() -> Derivative:
+            return found.linearise().through(parts.maps(parts.shares * is_counted, system.batch))
 
-    return replace(
-        found,
-        cells=added,
-        findings=parts.renumbered(found.findings),
-        derivative=cache(derivative),
-        redundancies=lambda: parts.renumbered(found.redundancies()),
-    )
+        return replace(
+            found,
+            cells=added,
+            findings=parts.renumbered(found.findings),
+            derivative=cache(derivative),
+            redundancies=lambda: parts.renumbered(found.redundancies()),
+        )
+
+    return inner, undo

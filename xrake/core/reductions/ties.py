@@ -12,7 +12,6 @@ so the whole batch becomes the components of one.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import cache, partial
 
 import numpy as np
@@ -22,39 +21,34 @@ from xrake.core.arrays import Array, ratio, times
 from xrake.core.losses import Data
 from xrake.core.operators.family import Family
 from xrake.core.operators.operator import Components, Operator
-from xrake.core.system import Finding, Settings, Side, Solution, Solver, System
-from xrake.core.uncertainty.linearised import Derivative
+from xrake.core.solution import Solution, Undo
+from xrake.core.system import Finding, Settings, Side, System
+from xrake.core.uncertainty.derivative import Derivative
+from xrake.core.uncertainty.linearised import Linearised
+from xrake.core.uncertainty.maps import Maps, for_each_problem
 
 
-@dataclass(frozen=True)
-class Ties:
-    """The group of each cell, numbered from 0."""
+def merge_ties(system: System, _: Settings) -> tuple[System, Undo]:
+    """State the system of the groups."""
+    assert system.ties is not None
+    merged = _Groups(system.ties, system)
+    batch = system.batch
 
-    groups: Array
-
-    width = 1
-
-    def columns(self, columns: Array | slice) -> Ties:
-        return self
-
-    def solve(self, system: System, settings: Settings, solve: Solver) -> Solution:
-        merged = _Groups(self.groups, system)
-        found = solve(merged.system)
-        batch = system.batch
-        cells = merged.cells_at(found.cells[:, 0])
-        totals = found.totals.reshape(-1, batch) + merged.offsets
+    def undo(found: Solution) -> Solution:
         solution = Solution(
-            cells=np.where(system.absent, np.nan, cells),
-            totals=totals,
+            cells=np.where(system.absent, np.nan, merged.cells_at(found.cells[:, 0])),
+            totals=found.totals.reshape(-1, batch) + merged.offsets,
             multipliers=found.multipliers.reshape(-1, batch),
             status=found.status.reshape(-1, batch),
             iterations=found.iterations.reshape(-1, batch),
             residual=found.residual.reshape(-1, batch),
             findings=merged.renumbered(found.findings),
-            derivative=cache(partial(_Derivative, merged, found)),
+            derivative=cache(partial(_derivative, merged, found)),
             redundancies=lambda: merged.renumbered(found.redundancies()),
         )
         return solution.blank(system.operator.components)
+
+    return merged.system, undo
 
 
 class _Groups:
@@ -78,6 +72,7 @@ class _Groups:
         is_counted = flat(operator.masked(np.ones((1, 1))) > 0)
         self.is_tied = ~np.isnan(observed) & is_counted & (self.is_shift | (y != 0))
         # Any other cell has no factor to share, and is a group by itself.
+        groups = np.where(groups >= 0, groups, groups.max() + 1 + np.arange(len(groups)))
         keys = (groups[:, None] * batch + np.arange(batch)).ravel()
         self.nominal = keys
         keys = np.where(self.is_tied, keys, -1 - np.arange(len(keys)))
@@ -112,6 +107,7 @@ class _Groups:
             side.weights,
             side.lower - self.offsets,
             side.upper - self.offsets,
+            side.is_squared,
         )
         totals = Side(*(np.broadcast_to(values, self.offsets.shape).reshape(-1, 1) for values in arrays))
         absent = flat(whole.absent)[self.first, None]
@@ -127,7 +123,7 @@ class _Groups:
         batch = self.shape[1]
         size = len(self.groups)
         spreading = sp.csc_array((self.parts, (np.arange(size), self.groups)), (size, len(self.first)))
-        matrix = (sp.kron(whole.matrix, sp.eye_array(batch), format="csr") @ spreading).tocsr()
+        matrix = (for_each_problem(whole.matrix, batch) @ spreading).tocsr()
         families = [
             Family(family.size * batch, coefficients=matrix[span.start * batch : span.stop * batch].tocsc())
             for family, span in zip(whole.families, whole.spans, strict=True)
@@ -159,90 +155,70 @@ class _Groups:
         return out
 
 
-class _Derivative:
-    """With f the factor, a group's optimality condition is sum of y (w slope + M'λ) = 0.
+def _derivative(merged: _Groups, found: Solution) -> Derivative:
+    """At fixed multipliers a change dy moves each cell by f dy, and its group by dt = A dy.
 
-    At fixed multipliers a change dy moves each cell by f dy, and its group by dt = A dy. The groups' own derivative
-    then closes the gap that those moves open.
+    The groups' own derivative then closes the gap that those moves open. It is given the drifts themselves, since
+    they do not all pass through the groups' observations.
     """
+    inner = found.linearise().core
+    assert isinstance(inner, Linearised)
+    whole = merged.whole
+    groups, factors, moves = _drifts(merged, found, inner)
+    cells = np.arange(len(groups))
+    count = len(merged.first)
+    totals = merged.offsets.size
+    total_drift = np.zeros(totals)
+    total_drift[inner.rows.index] = inner.total_drift[:, 0]
 
-    cause = "same"
+    direct = sp.diags_array(factors, format="csr")
+    summed = for_each_problem(whole.operator.matrix, whole.batch) @ direct
+    of_groups = sp.csr_array((moves, (groups, cells)), (count, len(cells)))
+    spreading = sp.csr_array((merged.parts, (cells, merged.groups)), (len(cells), count))
+    maps = Maps(
+        before=sp.block_array([[of_groups, None], [-summed, sp.diags_array(total_drift)]], format="csr"),
+        after=sp.block_diag([spreading, sp.eye_array(totals)], format="csr"),
+        batch=whole.batch,
+        inner_batch=1,
+        cause="same",
+        direct=sp.block_array([[direct, None], [summed, sp.csr_array((totals, totals))]], format="csr"),
+    )
+    return Derivative(inner.without_drifts()).through(maps)
 
-    def __init__(self, merged: _Groups, found: Solution) -> None:
-        inner = found.linearise()
-        assert isinstance(inner, Derivative)
-        self.inner = inner
-        self.merged = merged
-        whole = merged.whole
-        loss = whole.loss
-        self.failed = inner.failed.reshape(-1, whole.batch)
 
-        t = np.nan_to_num(found.cells[:, 0])
-        groups = merged.groups
-        # A zero stands by itself, but a small value would have had its group's factor.
-        place = np.searchsorted(merged.keys, merged.nominal).clip(max=len(t) - 1)
-        joins = (
-            ~merged.is_tied & (merged.keys[place] == merged.nominal) & ~np.isnan(whole.cells.observed.ravel())
-        )
-        joins &= (merged.y == 0) & (not merged.is_shift) & (merged.weights < np.inf)
-        groups = np.where(joins, place, groups)
-        is_tied = merged.is_tied | joins
-        curvature = inner.curvature[groups, 0]
+def _drifts(merged: _Groups, found: Solution, inner: Linearised) -> tuple[Array, Array, Array]:
+    """Give each cell's group, its f, and its entry of A.
 
-        direct = np.ones(len(groups))
-        moves = np.zeros(len(groups))
-        if not merged.is_shift:
-            direct = ratio(t, merged.centres)[groups]
-            # The logistic loss has no slope on its bounds, and a zero none at all, so any size stands in for it.
-            y = np.where(joins, 1.0, merged.y)
-            data = Data(y, merged.low, merged.high)
-            slope = loss.slope(direct * y, data)
-            theta = loss.origin(data) + slope
-            bend = y * (direct - loss.drift(theta, data)) / loss.curvature(theta, direct * y, data)
-            force = times(whole.operator.matrix.T, np.nan_to_num(found.multipliers).reshape(-1, whole.batch))
-            pull = merged.weights * (slope + bend) + force.ravel()
-            moves = np.nan_to_num(np.where(curvature > 0, -curvature * pull / merged.centres[groups], 0.0))
+    With f the factor, a group's optimality condition is sum of y (w slope + M'λ) = 0.
+    """
+    whole = merged.whole
+    loss = whole.loss
+    t = np.nan_to_num(found.cells[:, 0])
+    # A zero stands by itself, but a small value would have had its group's factor.
+    place = np.searchsorted(merged.keys, merged.nominal).clip(max=len(t) - 1)
+    joins = ~merged.is_tied & (merged.keys[place] == merged.nominal) & ~np.isnan(whole.cells.observed.ravel())
+    joins &= (merged.y == 0) & (not merged.is_shift) & (merged.weights < np.inf)
+    groups = np.where(joins, place, merged.groups)
+    is_tied = merged.is_tied | joins
+    curvature = inner.curvature[groups, 0]
 
-        # A group that a bound holds follows the cell whose bound that is.
-        is_held = (curvature == 0) & (merged.system.cells.weights[groups, 0] < np.inf)
-        binds = merged.is_tied & is_held & (merged.ends == t[groups]).any(axis=0)
-        shares = ratio(binds, merged.add(binds)[merged.groups])
-        moves = np.where(binds, -shares * direct / merged.parts, moves)
+    factors = np.ones(len(groups))
+    moves = np.zeros(len(groups))
+    if not merged.is_shift:
+        factors = ratio(t, merged.centres)[groups]
+        # The logistic loss has no slope on its bounds, and a zero none at all, so any size stands in for it.
+        y = np.where(joins, 1.0, merged.y)
+        data = Data(y, merged.low, merged.high)
+        slope = loss.slope(factors * y, data)
+        theta = loss.origin(data) + slope
+        bend = y * (factors - loss.drift(theta, data)) / loss.curvature(theta, factors * y, data)
+        force = times(whole.operator.matrix.T, np.nan_to_num(found.multipliers).reshape(-1, whole.batch))
+        pull = merged.weights * (slope + bend) + force.ravel()
+        moves = np.nan_to_num(np.where(curvature > 0, -curvature * pull / merged.centres[groups], 0.0))
 
-        self.direct = np.where(is_tied, direct, 0.0).reshape(*merged.shape, 1)
-        moves = np.where(is_tied, moves, inner.cell_drift[groups, 0])
-        cell_numbers = np.arange(len(groups))
-        self.moves = sp.csr_array((moves, (groups, cell_numbers)), (len(t), len(groups)))
-        self.spreading = sp.csr_array((merged.parts, (cell_numbers, merged.groups)), (len(groups), len(t)))
-
-    def apply(self, change: Array) -> Array:
-        operator = self.merged.whole.operator
-        inner = self.inner
-        sides = change.shape[2]
-        of_cells, of_totals = np.split(change, [operator.cells])
-        cells = self.direct * of_cells
-
-        def of_rows(values: Array) -> Array:
-            return values.reshape(-1, 1, sides)[inner.rows.index]
-
-        totals = inner.total_drift[:, :, None] * of_rows(of_totals) - of_rows(operator.matvec(cells))
-        unknowns = inner.forward((self.moves @ of_cells.reshape(-1, sides))[:, None], totals)
-        cells = cells + (self.spreading @ unknowns[:, 0]).reshape(cells.shape)
-        return np.concatenate([cells, operator.matvec(cells)])
-
-    def adjoint(self, weights: Array) -> Array:
-        operator = self.merged.whole.operator
-        inner = self.inner
-        sides = weights.shape[2]
-        of_cells, of_totals = np.split(weights, [operator.cells])
-        cells = of_cells + times(operator.matrix.T, of_totals)
-        unknowns, multipliers = inner.backward((self.spreading.T @ cells.reshape(-1, sides))[:, None])
-
-        def of_all(values: Array) -> Array:
-            out = np.zeros((of_totals.size // sides, 1, sides))
-            out[inner.rows.index] = values
-            return out.reshape(of_totals.shape)
-
-        cells = self.direct * (cells - times(operator.matrix.T, of_all(multipliers)))
-        cells += (self.moves.T @ unknowns[:, 0]).reshape(cells.shape)
-        return np.concatenate([cells, of_all(inner.total_drift[:, :, None] * multipliers)])
+    # A group that a bound holds follows the cell whose bound that is.
+    is_held = (curvature == 0) & (merged.system.cells.weights[groups, 0] < np.inf)
+    binds = merged.is_tied & is_held & (merged.ends == t[groups]).any(axis=0)
+    shares = ratio(binds, merged.add(binds)[merged.groups])
+    moves = np.where(binds, -shares * factors / merged.parts, moves)
+    return groups, np.where(is_tied, factors, 0.0), np.where(is_tied, moves, inner.cell_drift[groups, 0])

@@ -21,7 +21,7 @@ _TIED = 1e-6
 """A random move keeps more than this on a cell only if neither the differences nor the totals settle that cell."""
 
 
-class SmoothDerivative:
+class LinearisedSmooth:
     """The derivative on the active set.
 
     With t the derivative of s by y,
@@ -45,7 +45,7 @@ class SmoothDerivative:
 
         is_solved = solved[rows.components.cells]
         self.adjustments = np.where(is_solved, fit.values, 0.0)
-        slopes = fit.slopes()
+        slopes = fit.slopes
         drift = 1 + slopes * self.adjustments
         is_held = (fit.sides != 0) & (fit.scales > 0)
         # A zero that a small value would put past a bound has no derivative, so it stays.

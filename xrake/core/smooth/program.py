@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +13,7 @@ from xrake.core.presolve.reduced import Reduced
 from xrake.core.programs.program import Compromise, Owners, Program
 from xrake.core.programs.saddle import unit_rows
 from xrake.core.smooth.conflict import Conflict
+from xrake.core.system import System
 
 _RIDGE_OF_TOTALS = 1e-8
 """A total's share of the ridge is so small that it has no say in which solution is taken."""
@@ -37,9 +37,21 @@ class Adjustments:
     multipliers: Array
     conflict: Array
     scales: Array
-    slopes: Callable[[], Array]
+    slopes: Array
     sides: Array
     total_sides: Array
+
+
+def spreads_of(system: System) -> Array:
+    """The scale s, or if it is relative s / abs(y). It is zero on a cell that may not move."""
+    assert system.smoothing is not None
+    weights = system.cells.weights
+    if not system.smoothing.is_relative:
+        weights = weights / system.measure ** (2 + system.loss.measure_power)
+    spreads = np.where(weights > 0, 1 / np.sqrt(weights), 0.0)
+    if system.cells.extremes[2]:
+        spreads = np.where(np.isnan(system.cells.observed), 0.0, spreads)
+    return system.operator.masked(spreads)
 
 
 def flat(values: Array, shape: tuple[int, ...]) -> Array:

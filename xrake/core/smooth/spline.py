@@ -16,22 +16,34 @@ or Λ[j] = Λ[j - 1] for a period with no total.
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import solve_banded
 
 from xrake.core.arrays import Array, ratio
-from xrake.core.operators.differences import Differences
 from xrake.core.presolve.reduced import Reduced
 
 _BAND = 2
 
 
-def along_series(differences: Differences, reduced: Reduced, scales: Array) -> tuple[Array, Array] | None:
-    """Give a and the multipliers as if no cell had a bound, or None if the problem has another structure."""
+def declines(reduced: Reduced) -> str | None:
+    """Say why a smooth problem has no spline."""
+    assert reduced.system.smoothing is not None
+    differences = reduced.system.smoothing.differences
     rows = reduced.rows
-    periods = _periods(differences, reduced)
-    if periods is None:
-        return None
-    starts, row_of_period = periods
+    path = differences.paths[0]
+    is_series = len(path.positions) == rows.cells and not differences.is_map and not path.wraps
+    if not is_series or (np.diff(path.positions) != 1).any():
+        return "it needs one series, in order"
+    if differences.order != 1 or differences.rho != 1:
+        return "it needs first differences"
+    if len(rows.spans) != 1 or not rows.is_plain or (reduced.active & ~reduced.totals.fixed).any():
+        return "it needs one family of hard sums"
+    _, found = _periods(reduced)
+    return None if np.bincount(found[found >= 0]).max(initial=0) <= 1 else "it needs consecutive periods"
+
+
+def solve(reduced: Reduced, scales: Array) -> tuple[Array, Array]:
+    """Give a and the multipliers as if no cell had a bound."""
+    rows = reduced.rows
+    starts, row_of_period = _periods(reduced)
     lengths = np.diff(starts, append=rows.cells)
 
     def of_periods(values: Array) -> Array:
@@ -63,28 +75,18 @@ def along_series(differences: Differences, reduced: Reduced, scales: Array) -> t
     return adjustments, multipliers
 
 
-def _periods(differences: Differences, reduced: Reduced) -> tuple[Array, Array] | None:
+def _periods(reduced: Reduced) -> tuple[Array, Array]:
     """The first step of each run under one total or under none, and that total's row or -1."""
     rows = reduced.rows
-    path = differences.paths[0]
-    is_series = len(path.positions) == rows.cells and not differences.is_map and not path.wraps
-    if (
-        not is_series
-        or differences.order != 1
-        or differences.rho != 1
-        or (np.diff(path.positions) != 1).any()
-    ):
-        return None
-    if len(rows.spans) != 1 or not rows.is_plain or (reduced.active & ~reduced.totals.fixed).any():
-        return None
     row_of_step = np.rint(rows.rmatvec(np.arange(1.0, rows.count + 1)[:, None])[:, 0]).astype(int) - 1
     starts = np.flatnonzero(np.diff(row_of_step, prepend=-2))
-    found = row_of_step[starts]
-    return (starts, found) if np.bincount(found[found >= 0]).max(initial=0) <= 1 else None
+    return starts, row_of_step[starts]
 
 
 def _knots(c: Array, c2: Array, lengths: Array, has_total: Array, means: Array) -> tuple[Array, Array]:
     """Solve for A and Λ, by (period, problem), given the sums of c and of c² over each period."""
+    from scipy.linalg import solve_banded
+
     count, batch = c.shape
     # The unknowns and the equations alternate, problem after problem. Band k holds the entries (i, i + 2 - k).
     bands = np.zeros((2 * _BAND + 1, batch, count, 2))

@@ -15,14 +15,17 @@ With the covariance of past forecast errors this is MinT (Wickramasuriya, Athana
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from xrake.core.arrays import Array, ratio, take_columns
-from xrake.core.system import Kind, Linearisation, Settings, Solution, Solver, Status, System, find
-from xrake.core.uncertainty.linearised import Derivative
+from xrake.core.arrays import Array, ratio
+from xrake.core.solution import Solution, Solve, Status
+from xrake.core.solvers.solver import Solver, Whole
+from xrake.core.system import Kind, System, find
+from xrake.core.uncertainty.derivative import Derivative
+from xrake.core.uncertainty.linearised import Linearised
 from xrake.core.uncertainty.products import LowRank, Products, in_runs
 
 _STEPS = 60
@@ -35,50 +38,47 @@ _USABLE = 1e-7
 """A step that no longer shrinks is rounding, if it moves no entry by more than this share."""
 
 
-@dataclass(frozen=True)
-class Correlation:
-    """The `factor` F, by (entry, column, source). It has one column if the problems share it."""
+def _declines(whole: Whole) -> str | None:
+    return "the errors are independent" if whole.system.correlation is None else None
 
-    factor: Array
 
-    @property
-    def width(self) -> int:
-        return self.factor.shape[2]
+def _solve(whole: Whole) -> Solution:
+    settings = whole.settings
+    assert whole.system.correlation is not None
+    system = replace(whole.system, correlation=None)
+    fit = _Fit(whole.system.correlation, system, lambda plain: whole.solve(plain, settings, None))
+    last_move = np.full(fit.plain.status.shape, np.inf)
+    iterations = fit.plain.iterations
+    for _ in range(settings.max_iter or _STEPS):
+        newton = fit.newton()
+        step = np.linalg.solve(newton.hessian, fit.descent)
+        moves = np.abs(fit.products.combine(newton.response, step)[:, :, 0])
+        move = fit.largest(ratio(moves, fit.sizes))
+        has_stalled = (move > last_move / 2) & (move <= _USABLE)
+        running = (move > settings.tol) & ~has_stalled & (fit.plain.status == Status.SOLVED)
+        if not running.any():
+            break
+        last_move = move
+        fit = fit.search(step * running[:, :, None, None])
+        iterations = iterations + running * fit.plain.iterations
 
-    def columns(self, columns: Array | slice) -> Correlation:
-        return Correlation(take_columns(self.factor, columns))
+    solution = replace(fit.plain, iterations=iterations, derivative=lambda: fit.newton().derivative)
+    if running.any():
+        components = system.operator.components
+        unsettled = np.broadcast_to(running[components.cells], solution.cells.shape)
+        solution.findings = solution.findings + find(Kind.UNSETTLED, unsettled, np.nan, np.nan)
+        solution.status = np.where(running, np.int8(Status.NOT_CONVERGED), solution.status)
+        solution.blank(components)
+    return solution
 
-    def solve(self, system: System, settings: Settings, solve: Solver) -> Solution:
-        fit = _Fit(self.factor, system, solve)
-        last_move = np.full(fit.plain.status.shape, np.inf)
-        iterations = fit.plain.iterations
-        for _ in range(settings.max_iter or _STEPS):
-            newton = fit.newton()
-            step = np.linalg.solve(newton.hessian, fit.descent)
-            moves = np.abs(fit.products.combine(newton.response, step)[:, :, 0])
-            move = fit.largest(ratio(moves, fit.sizes))
-            has_stalled = (move > last_move / 2) & (move <= _USABLE)
-            running = (move > settings.tol) & ~has_stalled & (fit.plain.status == Status.SOLVED)
-            if not running.any():
-                break
-            last_move = move
-            fit = fit.search(step * running[:, :, None, None])
-            iterations = iterations + running * fit.plain.iterations
 
-        solution = replace(fit.plain, iterations=iterations, derivative=lambda: fit.newton().derivative)
-        if running.any():
-            components = system.operator.components
-            unsettled = np.broadcast_to(running[components.cells], solution.cells.shape)
-            solution.findings = solution.findings + find(Kind.UNSETTLED, unsettled, np.nan, np.nan)
-            solution.status = np.where(running, np.int8(Status.NOT_CONVERGED), solution.status)
-            solution.blank(components)
-        return solution
+LEAST_SQUARES = Solver("generalised least squares", _declines, _solve)
 
 
 class _Fit:
     """The plain fit for some `sources` u, which have the axes (component, column, source, 1)."""
 
-    def __init__(self, factor: Array, system: System, solve: Solver, sources: Array | None = None) -> None:
+    def __init__(self, factor: Array, system: System, solve: Solve, sources: Array | None = None) -> None:
         self.factor = factor
         self.system = system
         self.solve = solve
@@ -134,7 +134,7 @@ class _Fit:
 class _Newton:
     """J F as the `response`, and H as the `hessian`."""
 
-    def __init__(self, base: Linearisation, factor: Array, weights: Array, products: Products) -> None:
+    def __init__(self, base: Derivative, factor: Array, weights: Array, products: Products) -> None:
         self.base = base
         self.factor = factor
         self.weights = weights
@@ -144,19 +144,21 @@ class _Newton:
         rest = np.sqrt(weights)[:, :, None] * (factor - self.response)
         self.hessian = np.eye(factor.shape[2]) + products.inner(rest, rest)
 
-    def serves(self, base: Linearisation, factor: Array, weights: Array) -> bool:
-        if not isinstance(base, Derivative) or not isinstance(self.base, Derivative):
-            return base is self.base
+    def serves(self, derivative: Derivative, factor: Array, weights: Array) -> bool:
+        base = derivative.core
+        own = self.base.core
+        assert isinstance(base, Linearised) and isinstance(own, Linearised)
         names = ("curvature", "softness", "unknown", "cell_drift", "total_drift")
-        pairs = [(getattr(base, name), getattr(self.base, name)) for name in names]
-        pairs += [(base.rows.index, self.base.rows.index), (weights, self.weights)]
+        pairs = [(getattr(base, name), getattr(own, name)) for name in names]
+        pairs += [(base.rows.index, own.rows.index), (weights, self.weights)]
         if base.redundancy.is_possible:
-            pairs.append((base.sizes, self.base.sizes))
+            pairs.append((base.sizes, own.sizes))
         has_the_factor = factor is self.factor or np.array_equal(factor, self.factor)
         return has_the_factor and all(np.array_equal(*pair) for pair in pairs)
 
     @cached_property
-    def derivative(self) -> LowRank:
+    def derivative(self) -> Derivative:
         forces = self.weights[:, :, None] * self.factor
         left = self.products.combine(self.response, np.linalg.inv(self.hessian))
-        return LowRank(self.base, left, in_runs(self.base.adjoint, forces) - forces, self.products)
+        low_rank = LowRank(left, in_runs(self.base.adjoint, forces) - forces, self.products)
+        return replace(self.base.plus(low_rank), memory=[])

@@ -1,37 +1,32 @@
-"""The general path, from a system to its solution.
+"""The solvers of a presolved system whose loss is a sum over the cells.
 
-1. Presolve. Where its last step, reconciling the totals, is costly, step 2 is tried without it first.
-2. Newton's method on the dual, as if no bound held a term that has no loss. Most problems end here. If a few
-   such terms break their bounds, they are fixed there, and the method goes on.
-3. Where that stalls, or leaves it in doubt which bounds hold: the interior method, and Newton's method on the
-   active set that it finds.
-4. Where that fails too: a certificate that the totals are infeasible, or a change of them within
-   `consistency_tol` and another try.
+Newton's method on the dual goes first, as if no bound held a term that has no loss. Most problems end there. If a
+few such terms break their bounds, they are fixed there, and the method goes on. Where that stalls, or leaves it in
+doubt which bounds hold, the interior method follows, and Newton's method on the active set that it finds.
 """
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from xrake.core.arrays import Array
-from xrake.core.dual.compiled import compiled_newton, keeps_its_digits
+from xrake.core.arrays import ROUNDING, Array
+from xrake.core.dual import compiled
 from xrake.core.dual.memory import MemoryDual
 from xrake.core.dual.newton import FAR, PATIENCE, newton
 from xrake.core.dual.sweeps import proportional_fitting
 from xrake.core.interior.active_set import ActiveSet
 from xrake.core.interior.path import follow
-from xrake.core.presolve.reconcile import may_be_put_off, reconcile
-from xrake.core.presolve.reduce import reduce
+from xrake.core.linear.nullspace import undetermined
+from xrake.core.presolve.reconcile import may_be_put_off
 from xrake.core.presolve.reduced import Reduced
-from xrake.core.reductions.presolve import Attempt, solution_at, solution_of, step_limit
-from xrake.core.solvers.certificate import explain
+from xrake.core.reductions.presolve import Fit, step_limit
 from xrake.core.solvers.divergence import refute
-from xrake.core.system import Settings, Solution, System
+from xrake.core.solvers.solver import Presolved, Solver
+from xrake.core.uncertainty.linearised import Linearised, linearise
 
-_TRIES = 4
-"""Reconciling on the boundary may uncover a further conflict, though rarely more than once."""
 _BOUNDED_PATIENCE = 8
 _BOUNDED_STEPS = 40
 """Newton's method crawls where bounds make the dual nearly piecewise linear, so there it hands over sooner."""
@@ -46,28 +41,108 @@ _CORRECTIONS = 12
 """The interior method is wrong only about degenerate bounds, which a few corrections settle."""
 
 
-def solve(system: System, settings: Settings, start: Array | None = None) -> Solution:
-    """Solve a batch, from the multipliers `start` if given. Failures are reported, not raised."""
-    reduced = reduce(system, settings)
-    if settings.method != "ipf" and may_be_put_off(reduced):
-        # A failure here may be a contradiction, which reconciling words better, so its findings are not kept.
-        attempt = _by_newton(ActiveSet(reduced.copy()), start, _HOPEFUL_STEPS, _HOPEFUL_PATIENCE)
-        if attempt.converged.all() and _proves_consistency(attempt.dual):
-            return solution_of(reduced, attempt)
-    reconcile(reduced)
-    point = None if settings.method == "ipf" else compiled_newton(reduced, start)
-    if point is not None:
-        solution = solution_at(reduced, point)
-        if keeps_its_digits(reduced, point):
-            return solution
-        start = solution.multipliers
-    attempt = _iterate(reduced, start)
-    for _ in range(_TRIES):
-        failed = ~attempt.converged & ~reduced.infeasible
-        if not failed.any() or not explain(reduced, failed).any():
-            break
-        attempt = _iterate(reduced, None)
-    return solution_of(reduced, attempt)
+@dataclass
+class Attempt(Fit):
+    """A point of the dual, on an active set."""
+
+    active_set: ActiveSet
+    dual: MemoryDual
+    converged: Array
+    iterations: Array
+
+    def cells(self) -> Array:
+        dual = self.dual
+        reduced = self.active_set.reduced
+        missing = dual.cell_map.missing
+        if missing is None:
+            return dual.cells.copy()
+        # A missing cell that the totals set to zero, or to a bound, comes out as their rounding.
+        cells = np.where(missing & (np.abs(dual.cells) < ROUNDING * reduced.cell_scale), 0.0, dual.cells)
+        return np.clip(cells, reduced.cells.low, reduced.cells.high)
+
+    def multipliers(self) -> tuple[Array, Array]:
+        return self.dual.multipliers, self.dual.active
+
+    def residual(self) -> Array:
+        return self.dual.residual
+
+    def misses(self) -> tuple[Array, Array, Array]:
+        dual = self.dual
+        reduced = self.active_set.reduced
+        wanted = np.where(
+            dual.active, dual.totals, np.clip(dual.sums, reduced.totals.low, reduced.totals.high)
+        )
+        return np.where(reduced.active, np.abs(dual.sums - wanted) / dual.sizes, 0.0), wanted, dual.sums
+
+    def linearise(self, solved: Array) -> Linearised:
+        return linearise(self.dual, solved)
+
+    def free_move(self) -> Array | None:
+        """The solution lies inside the set of all solutions, so a term on a bound is on it in every one of them."""
+        dual = self.dual
+        if dual.cell_map.missing is None:
+            return None
+        binding = dual.active | self.active_set.on_bound(dual, "totals")
+        free = dual.reduced.cells.unobserved & ~self.active_set.on_bound(dual, "cells")
+        return undetermined(dual.rows, binding, free)
+
+
+class _CompiledFit(Fit):
+    """A point at which the kernel has converged in every problem."""
+
+    def __init__(self, reduced: Reduced, point: compiled.Point) -> None:
+        self.reduced = reduced
+        self.point = point
+        self.converged = np.ones(point.residual.shape, bool)
+        self.iterations = point.iterations
+
+    def cells(self) -> Array:
+        return self.point.cells
+
+    def multipliers(self) -> tuple[Array, Array]:
+        return self.point.multipliers, self.reduced.active
+
+    def residual(self) -> Array:
+        return self.point.residual
+
+    def misses(self) -> tuple[Array, Array, Array]:
+        raise AssertionError("the kernel gives no point unless every problem is solved")
+
+    def linearise(self, solved: Array) -> Linearised:
+        dual = MemoryDual(self.reduced)
+        dual.shift(self.point.multipliers)
+        return linearise(dual, solved)
+
+
+def _declines_newton(work: Presolved) -> str | None:
+    if work.reduced.system.smoothing is not None:
+        return "the adjustment is smooth"
+    return "the method is ipf" if work.reduced.settings.method == "ipf" else None
+
+
+def _declines_sweeps(work: Presolved) -> str | None:
+    return None if work.reduced.settings.method == "ipf" else "they were not asked for"
+
+
+def _declines_unreconciled(work: Presolved) -> str | None:
+    return _declines_newton(work) or (None if may_be_put_off(work.reduced) else "reconciling goes first")
+
+
+def _declines_compiled(work: Presolved) -> str | None:
+    return _declines_newton(work) or compiled.declines(work.reduced)
+
+
+def _sweeps(work: Presolved) -> Fit:
+    settings = work.reduced.settings
+    active_set = ActiveSet(work.reduced)
+    dual = _first_point(active_set, work.start)
+    return Attempt(active_set, dual, *proportional_fitting(dual, settings.tol, step_limit(settings)))
+
+
+def _unreconciled(work: Presolved) -> Fit | None:
+    # A failure here may be a contradiction, which reconciling words better, so its findings are not kept.
+    attempt = _by_newton(ActiveSet(work.reduced.copy()), work.start, _HOPEFUL_STEPS, _HOPEFUL_PATIENCE)
+    return attempt if attempt.converged.all() and _proves_consistency(attempt.dual) else None
 
 
 def _proves_consistency(dual: MemoryDual) -> bool:
@@ -77,25 +152,43 @@ def _proves_consistency(dual: MemoryDual) -> bool:
     return bool((np.abs(dual.gap) <= dual.reduced.settings.tol * dual.reduced.total_scale).all())
 
 
-def _iterate(reduced: Reduced, start: Array | None) -> Attempt:
-    settings = reduced.settings
-    active_set = ActiveSet(reduced)
-    limit = step_limit(settings)
-    if settings.method == "ipf":
-        dual = _first_point(active_set, start)
-        return Attempt(active_set, dual, *proportional_fitting(dual, settings.tol, limit))
+def _compiled(work: Presolved) -> Fit | None:
+    reduced = work.reduced
+    point = compiled.solve(reduced, work.start)
+    if point is None:
+        return None
+    if compiled.keeps_its_digits(reduced, point):
+        return _CompiledFit(reduced, point)
+    work.start = np.zeros(reduced.system.totals.observed.shape)
+    work.start[reduced.rows.index] = point.multipliers
+    return None
 
+
+def _newton(work: Presolved) -> Fit:
+    reduced = work.reduced
     is_bounded = reduced.cells.boxed or reduced.totals.boxed
+    limit = step_limit(reduced.settings)
     steps = _BOUNDED_STEPS if is_bounded else max(int(_FIRST_SHARE * limit), _BOUNDED_STEPS)
-    attempt = _by_newton(active_set, start, steps, _BOUNDED_PATIENCE if is_bounded else PATIENCE)
-    if attempt.converged.all():
-        return attempt
+    return _by_newton(ActiveSet(reduced), work.start, steps, _BOUNDED_PATIENCE if is_bounded else PATIENCE)
+
+
+def _interior(work: Presolved) -> Fit:
+    reduced = work.reduced
+    attempt = work.last
+    assert isinstance(attempt, Attempt)
     pending = ~attempt.converged & ~reduced.infeasible
     for by_size in (False, True):
-        pending &= attempt.iterations < limit
+        pending &= attempt.iterations < step_limit(reduced.settings)
         if pending.any():
             pending = _through_the_interior(reduced, attempt, pending, by_size)
     return attempt
+
+
+SWEEPS = Solver("proportional sweeps", _declines_sweeps, _sweeps)
+UNRECONCILED_NEWTON = Solver("Newton before reconciling", _declines_unreconciled, _unreconciled)
+COMPILED_NEWTON = Solver("compiled Newton", _declines_compiled, _compiled)
+NEWTON = Solver("Newton", _declines_newton, _newton)
+INTERIOR = Solver("interior point", _declines_newton, _interior)
 
 
 def _by_newton(active_set: ActiveSet, start: Array | None, steps: int, patience: int) -> Attempt:

@@ -7,14 +7,18 @@ A shortcut returns None unless its result meets every total, and the general pat
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 
 from xrake.core.arrays import ROUNDING, TINY, Array, ratio
 from xrake.core.losses import Data
+from xrake.core.solution import Solution
 from xrake.core.solvers.factors import Table
-from xrake.core.system import Kind, Settings, Solution, System, find
+from xrake.core.solvers.solver import Solver, Whole
+from xrake.core.system import Kind, Settings, System, find
 from xrake.core.threads import pooled
 
 _LEAST_CELLS = 20_000
@@ -25,7 +29,98 @@ _MOST_ROUNDS = 200
 """Totals that still disagree after so many rounds of projections are left to the general path."""
 
 
-def closed_form(system: System, settings: Settings, family: int, seed: Array) -> Solution | None:
+def _given_families(system: System) -> list[int]:
+    given = ~np.isnan(system.totals.observed)
+    return [index for index, span in enumerate(system.operator.spans) if given[span].any()]
+
+
+def _obstacle(system: System) -> str | None:
+    """What keeps the solution from being the cells times one factor for each total."""
+    cells = system.cells
+    totals = system.totals
+    if system.smoothing is not None:
+        return "smoothing"
+    if system.correlation is not None:
+        return "correlated errors"
+    if (~np.isnan(totals.observed) & (totals.weights < np.inf)).any():
+        return "soft totals"
+    # Scaling keeps values at zero or more, so lower=0 never binds.
+    may_bind = cells.is_bounded and ((cells.lower > 0).any() or (cells.upper < np.inf).any())
+    if totals.is_bounded or may_bind:
+        return "bounds"
+    if any(system.operator.families[index].codes is None for index in _given_families(system)):
+        return "coefficients"
+    finite = np.where(cells.weights < np.inf, cells.weights, np.nan)
+    if (np.fmin.reduce(finite, axis=0) < np.fmax.reduce(finite, axis=0)).any():
+        return "unequal weights"
+    _, _, has_nan = cells.extremes
+    if has_nan and (np.isnan(cells.observed) & ~system.absent).any():
+        return "missing cells"
+    return None
+
+
+def why_not_ipf(system: System) -> str | None:
+    """What keeps proportional fitting, in any form, from the solution."""
+    return _obstacle(system) if system.loss.name == "entropic" else f"the {system.loss.name} loss"
+
+
+def _declines_factors(whole: Whole) -> str | None:
+    system = whole.system
+    if whole.settings.method not in ("auto", "ipf"):
+        return f"the method is {whole.settings.method}"
+    if not system.loss.proportional:
+        return f"the {system.loss.name} loss has no factors"
+    if obstacle := _obstacle(system):
+        return f"the problem has {obstacle}"
+    if np.isinf(system.cells.weights).any():
+        return "the problem has fixed cells"
+    if min(system.cells.extremes[0], system.totals.extremes[0]) < 0:
+        return "the problem has negative values"
+    return None
+
+
+def _declines_closed_form(whole: Whole) -> str | None:
+    return (
+        _declines_factors(whole)
+        if len(_given_families(whole.system)) == 1
+        else "it needs one family of totals"
+    )
+
+
+def _declines_fitting(whole: Whole) -> str | None:
+    system = whole.system
+    operator = system.operator
+    if operator.cells < _LEAST_CELLS or system.batch != 1 or len(operator.shape) >= _AXES_LIMIT:
+        return "it needs one large table"
+    families = _given_families(system)
+    if len(families) < 2 or not all(operator.families[index].is_tensor for index in families):
+        return "it needs several families of sums along axes"
+    if system.loss.name not in ("entropic", "gras"):
+        return f"the factors of the {system.loss.name} loss do not multiply"
+    return _declines_factors(whole)
+
+
+def _by_factors(
+    find_factors: Callable[[System, Settings, Array], Solution | None], whole: Whole
+) -> Solution | None:
+    system = whole.system
+    observed = system.cells.observed
+    seed = np.where(system.absent, 0.0, observed) if system.absent.any() else observed
+    found = find_factors(system, whole.settings, seed)
+    if found is None:
+        return None
+    if system.absent.any():
+        np.copyto(found.cells, np.nan, where=system.absent)
+
+    # Newton's method has the rest to give. It starts at these multipliers, and so takes no step.
+    general = cache(partial(whole.solve, system, whole.settings.replace(method="newton"), found.multipliers))
+    found.derivative = lambda: general().linearise()
+    if len(_given_families(system)) > 1:
+        found.redundancies = lambda: general().redundancies()
+    return found
+
+
+def _closed_form(system: System, settings: Settings, seed: Array) -> Solution | None:
     """Meet one family of disjoint totals s by x = y s / (M y), where each cell takes the ratio of its total.
 
     Source: Ducellier et al., "Raking mortality rates across cause, population group and geography with
@@ -33,6 +128,7 @@ def closed_form(system: System, settings: Settings, family: int, seed: Array) ->
     slope depends only on x / y, since the cells of a total share one multiplier, and so one slope.
     """
     operator = system.operator
+    (family,) = _given_families(system)
     span = operator.spans[family]
     wanted = system.totals.observed.copy()
     sums = operator.families[family].matvec(seed, operator.shape)
@@ -78,20 +174,11 @@ def _checked_solution(
     return Solution(cells, totals, multipliers, status, iterations, residual)
 
 
-def suits_scaling(system: System, families: list[int]) -> bool:
-    """Tell whether this is one large table, with sums along axes, under a loss whose factors multiply."""
-    operator = system.operator
-    if operator.cells < _LEAST_CELLS or system.batch != 1 or len(operator.shape) >= _AXES_LIMIT:
-        return False
-    is_tensor = bool(families) and all(operator.families[index].is_tensor for index in families)
-    return is_tensor and system.loss.name in ("entropic", "gras")
-
-
-def scale(system: System, settings: Settings, families: list[int], seed: Array) -> Solution | None:
+def _fit(system: System, settings: Settings, seed: Array) -> Solution | None:
     """Reconcile the totals, and meet them by the proportional fitting of `factors.py`."""
     operator = system.operator
     given = system.totals.observed
-    margins = _margins(system, families)
+    margins = _margins(system, _given_families(system))
     agreed = _reconciled(list(margins.values()))
 
     def by_total(arrays: list[Array]) -> dict[int, Array]:
@@ -173,3 +260,7 @@ def _reconciled(given: list[Array]) -> list[Array]:
         if largest < ROUNDING:
             break
     return totals
+
+
+CLOSED_FORM = Solver("closed form", _declines_closed_form, partial(_by_factors, _closed_form))
+FITTING = Solver("proportional fitting", _declines_fitting, partial(_by_factors, _fit))

@@ -25,8 +25,10 @@ from xrake.core.arrays import Array, incidence, take_rows, times
 from xrake.core.operators.family import Family
 from xrake.core.operators.nesting import count, parents
 from xrake.core.operators.operator import Components, Operator
-from xrake.core.solvers.iterations import solve
-from xrake.core.system import Finding, Kind, Linearisation, Settings, Side, Solution, Status, System
+from xrake.core.solution import Solution, Status
+from xrake.core.solvers.solver import Solver, Whole
+from xrake.core.system import Finding, Kind, Side, System
+from xrake.core.uncertainty.derivative import Derivative
 from xrake.errors import InputError
 
 _INHERITED_SLACK = 10
@@ -45,7 +47,7 @@ class Chain:
     """The derivative of all the stages, by the chain rule: the `steps` of the levels, and then the `last`."""
 
     steps: list[Step]
-    last: Linearisation
+    last: Derivative
     cells: int
     failed: Array
     cause = "method='stagewise'"
@@ -62,9 +64,13 @@ class Chain:
         return self.last.apply(change)
 
 
-def stagewise(system: System, settings: Settings) -> Solution:
-    """Solve a batch level by level."""
-    stages = _Stages(system, settings)
+def _declines(whole: Whole) -> str | None:
+    return None if whole.settings.method == "stagewise" else "it was not asked for"
+
+
+def _solve(whole: Whole) -> Solution:
+    system = whole.system
+    stages = _Stages(whole)
     operator = system.operator
     is_soft = ~np.isnan(system.totals.observed) & (system.totals.weights < np.inf)
     levels = [index for index, span in enumerate(operator.spans) if is_soft[span].any()]
@@ -74,6 +80,9 @@ def stagewise(system: System, settings: Settings) -> Solution:
     for level in sorted(levels, key=lambda index: -len(stages.below(index))):
         stages.rake(level)
     return stages.finish()
+
+
+STAGEWISE = Solver("stagewise", _declines, _solve)
 
 
 class _Stages:
@@ -93,12 +102,14 @@ class _Stages:
         The solution of each level so far.
     """
 
-    def __init__(self, system: System, settings: Settings) -> None:
-        self.system = system
+    def __init__(self, whole: Whole) -> None:
+        self.system = system = whole.system
+        self.solve = whole.solve
+        settings = whole.settings
         self.operator = system.operator
         self.families = range(len(self.operator.families))
         slack = max(settings.consistency_tol, _INHERITED_SLACK * settings.tol)
-        self.settings = settings.replace(method="auto", consistency_tol=slack)
+        self.settings = settings.replace(method="newton", consistency_tol=slack)
         self.settled = np.where(system.totals.weights == np.inf, system.totals.observed, np.nan)
         self.hard = ~np.isnan(self.settled)
         self.counts = [count(self.operator, index, ~system.absent) for index in self.families]
@@ -166,7 +177,7 @@ class _Stages:
         )
         tightest = min(self.settings.tol, _TIGHTEST_TOL)
         tol = max(self.settings.tol / _TIGHTENING, tightest)
-        solution = solve(stage, self.settings.replace(tol=tol))
+        solution = self.solve(stage, self.settings.replace(tol=tol), None)
 
         # The findings take the numbers that their entries have in the whole problem.
         entries = self.operator.cells + np.append(np.arange(span.start, span.stop), rows)
@@ -183,11 +194,19 @@ class _Stages:
         """Make the totals of a level the cells of a stage. Those that are settled already are fixed."""
         totals = self.system.totals
         is_fixed = ~np.isnan(self.settled[span])
+        lower = take_rows(totals.lower, span)
+        is_squared = take_rows(totals.is_squared, span)
+        if is_squared.any():
+            # The later stages could not reach a total over zeros, nor a sign that the loss forbids.
+            may_be_nonzero = (self.system.cells.observed != 0) & ~self.system.absent
+            is_squared = is_squared & self.operator.holds_any(may_be_nonzero)[span]
+            lower = np.where(is_squared & (not self.system.loss.signed), np.maximum(lower, 0), lower)
         return Side(
             observed=np.where(is_fixed, self.settled[span], totals.observed[span]),
             weights=np.where(is_fixed, np.inf, take_rows(totals.weights, span)),
-            lower=take_rows(totals.lower, span),
+            lower=lower,
             upper=take_rows(totals.upper, span),
+            is_squared=is_squared,
         )
 
     def _level_operator(self, level: int, above: list[int], rows: Array) -> Operator:
@@ -208,7 +227,7 @@ class _Stages:
         # A given total that was replaced by the sum of finer ones comes back, to be checked against them.
         observed = np.where(self.hard, self.system.totals.observed, self.settled)
         totals = replace(self.system.totals, observed=observed, weights=np.full((1, 1), np.inf))
-        last = solve(replace(self.system, totals=totals), self.settings)
+        last = self.solve(replace(self.system, totals=totals), self.settings, None)
         stages = [*self.solutions, last]
 
         # The earliest failure gives the status.
@@ -217,18 +236,18 @@ class _Stages:
             status = np.where(stage.status != Status.SOLVED, stage.status, status)
         findings = [finding for stage in self.solutions for finding in stage.findings]
         findings += [self._about_given_totals(finding) for finding in last.findings]
+
+        def derivative() -> Derivative:
+            steps = [build() for build in self.step_builders]
+            return Derivative(Chain(steps, last.linearise(), self.operator.cells, _any_failed(stages)))
+
         solution = replace(
             last,
             multipliers=np.where(self.system.totals.stated, last.multipliers, np.nan),
             status=status,
             iterations=np.add.reduce([stage.iterations for stage in stages], dtype=np.int32),
             findings=findings,
-            derivative=lambda: Chain(
-                [build() for build in self.step_builders],
-                last.linearise(),
-                self.operator.cells,
-                _any_failed([*self.solutions, last]),
-            ),
+            derivative=derivative,
         )
         return solution.blank(self.operator.components)
 
@@ -248,7 +267,7 @@ def _any_failed(stages: list[Solution]) -> Array:
     return np.logical_or.reduce([stage.linearise().failed for stage in stages])
 
 
-def _stage_step(derivative: Linearisation, span: slice, rows: Array, change: Array) -> None:
+def _stage_step(derivative: Derivative, span: slice, rows: Array, change: Array) -> None:
     """Replace the change of a level's observed values by that of its raked values."""
     inputs = np.concatenate([change[span], change[rows]])
     change[span] = derivative.apply(inputs)[: span.stop - span.start]

@@ -1,13 +1,13 @@
 """Exact variance from independent inputs, without a Jacobian.
 
 At fixed multipliers the cells would move by u and the totals by t. These are independent, with the diagonal
-covariances V and W, here called the priors. With K = inv(M S M' + D), as in `derivative.py`, the raked cells
+covariances V and W, here called the priors. With K = inv(M S M' + D), as in `linearised.py`, the raked cells
 move by
 
     dx = u - S M' K g,    where g = M u - t is the gap.
 
 There are three ways to the variance of dx and of its sums: the closed form of `tiled.py`, a dense K in
-`_by_dense_inverse`, and, for any structure, the stages of `_updates`.
+`dense.py`, and, for any structure, the stages of `_updates`.
 """
 
 from __future__ import annotations
@@ -22,7 +22,8 @@ from xrake.core.arrays import Array, slices, times
 from xrake.core.linear.hessian import coefficient_rows
 from xrake.core.operators.rows import Rows
 from xrake.core.operators.structure import Stage, stage
-from xrake.core.uncertainty.linearised import Derivative, mismatch
+from xrake.core.uncertainty import dense
+from xrake.core.uncertainty.linearised import Linearised, mismatch
 from xrake.core.uncertainty.tiled import tiled_variance
 from xrake.errors import InputError
 
@@ -30,24 +31,18 @@ _CHUNK = 500_000
 """So many numbers are probed at once, which keeps the temporaries of a solve near the cache."""
 _MOST_WORK = 3e10
 """So many entries times solves take about half an hour."""
-_MOST_DENSE_ROWS = 12_000
-"""A dense matrix of this many rows takes over a gigabyte, and several are needed."""
-_DENSE_SPEEDUP = 100
-"""A dense product does about this many operations in the time that a probe spends on one cell."""
 _PROBES_PER_PAIR = 4
 """The dense way gathers over the cells for each pair of a cell's rows, at the cost of about so many probes."""
 _JOINING_ALLOWANCE = 2
 """A family may add this many times its own probes by joining a stage, since that saves a factor."""
 _COMPOSITION_TOL = 1e-7
 """Stages that miss the whole derivative by more than this share have lost more than rounding."""
-_CANCELLED = 1e-13
-"""A variance below this share of its prior has cancelled exactly, and what is left is rounding."""
 
 Pieces = tuple[sp.csr_array, Array, Array]
 """Rows cut up by groups of cells: a matrix with one row for each piece, and each piece's row and group."""
 
 
-def independent_variance(derivative: Derivative, variance: Array) -> Array:
+def independent_variance(derivative: Linearised, variance: Array) -> Array:
     """Compute the variance of every entry, given that of every input."""
     operator = derivative.operator
     rows = derivative.rows
@@ -59,21 +54,19 @@ def independent_variance(derivative: Derivative, variance: Array) -> Array:
     unraked = np.concatenate([cell_prior, sums])
 
     out = tiled_variance(derivative, cell_prior, row_prior)
+    if out is None and _suits_dense_inverse(derivative):
+        out = dense.variance(derivative, None, variance)
     if out is None:
-        if _suits_dense_inverse(derivative):
-            out = _by_dense_inverse(derivative, cell_prior, row_prior)
-        else:
-            out = _by_stages(derivative, unraked, cell_prior, row_prior)
-    out[out < _CANCELLED * unraked] = 0
+        out = _by_stages(derivative, unraked, cell_prior, row_prior)
+    out[out < dense.CANCELLED * unraked] = 0
 
     # A total that is met exactly has the variance of its input, to every digit.
-    is_met = (derivative.softness == 0) & ~derivative.redundancy.involved
     entries = rows.cells + rows.index
-    out[entries] = np.where(is_met, row_prior, out[entries])
+    out[entries] = np.where(derivative.is_met, row_prior, out[entries])
     return out
 
 
-def _priors(derivative: Derivative, variance: Array) -> tuple[Array, Array]:
+def _priors(derivative: Linearised, variance: Array) -> tuple[Array, Array]:
     """Compute V and W, the variances of the cells and of the rows at fixed multipliers."""
     rows = derivative.rows
     deviation = np.sqrt(variance)
@@ -111,7 +104,7 @@ def _plan(rows: Rows) -> list[Stage]:
     return plan
 
 
-def _probes(derivative: Derivative, step: Stage, run: slice) -> tuple[Array, Array]:
+def _probes(derivative: Linearised, step: Stage, run: slice) -> tuple[Array, Array]:
     """Some columns of two matrices A and B on the new rows, with A B' = I, so that U p = (U A)(B'p).
 
     For plain sums both are the identity. Under nearly collinear coefficients that would cancel twice the
@@ -140,7 +133,7 @@ def _probes(derivative: Derivative, step: Stage, run: slice) -> tuple[Array, Arr
     return gaps * in_play, functionals * in_play
 
 
-def _partial_derivatives(derivative: Derivative, plan: list[Stage]) -> list[Derivative]:
+def _partial_derivatives(derivative: Linearised, plan: list[Stage]) -> list[Linearised]:
     """List the derivative before the first stage and after each."""
     present = np.zeros(derivative.rows.count, bool)
     partials = []
@@ -151,7 +144,7 @@ def _partial_derivatives(derivative: Derivative, plan: list[Stage]) -> list[Deri
 
 
 def _stages_compose(
-    partials: list[Derivative], plan: list[Stage], cell_prior: Array, row_prior: Array
+    partials: list[Linearised], plan: list[Stage], cell_prior: Array, row_prior: Array
 ) -> bool:
     """Test whether the stages add up to the whole on a random change. Barely determined cells can spoil one."""
     whole = partials[-1]
@@ -178,7 +171,7 @@ def _stages_compose(
 
 
 def _updates(
-    derivative: Derivative, cell_prior: Array, row_prior: Array
+    derivative: Linearised, cell_prior: Array, row_prior: Array
 ) -> Iterator[tuple[Stage, Array, Array]]:
     """Yield each stage with columns of its U and of its C = Cov(x + y, p), at the cells.
 
@@ -237,7 +230,7 @@ def _split(matrix: sp.csc_array, groups: Array) -> Pieces:
     return pieces, row, group[starts]
 
 
-def _by_stages(derivative: Derivative, unraked: Array, cell_prior: Array, row_prior: Array) -> Array:
+def _by_stages(derivative: Linearised, unraked: Array, cell_prior: Array, row_prior: Array) -> Array:
     """Add (e U)(e C)' to the variance of each entry e x, for the U and C of each stage."""
     out = unraked.copy()
     of_cells = out[: len(cell_prior)]
@@ -253,66 +246,14 @@ def _by_stages(derivative: Derivative, unraked: Array, cell_prior: Array, row_pr
     return out
 
 
-def _suits_dense_inverse(derivative: Derivative) -> bool:
+def _suits_dense_inverse(derivative: Linearised) -> bool:
     """Tell whether the rows are so few, and so interlocked, that their dense inverse beats probing."""
     rows = derivative.rows
     probes = sum(step.width for step in _plan(rows))
-    if rows.count > _MOST_DENSE_ROWS or rows.count**3 >= _DENSE_SPEEDUP * probes * rows.cells:
-        return False
-    rows_per_cell = rows.slots[0].shape[1]
-    return probes > _PROBES_PER_PAIR * rows_per_cell**2 and derivative.is_well_conditioned
+    return dense.is_cheaper(derivative, probes) and probes > _PROBES_PER_PAIR * rows.slots[0].shape[1] ** 2
 
 
-def _by_dense_inverse(derivative: Derivative, cell_prior: Array, row_prior: Array) -> Array:
-    """Compute the variance of every entry from K itself.
-
-    For an entry e x, let a = e S M' and b = e V M'. Then e dx = e u - a K g and Cov(e u, g) = b, so
-
-        var(e dx) = e V e' - 2 a K b' + a K Cov(g) K' a',    where Cov(g) = M V M' + W.
-
-    For one cell, a and b are multiples of its column of M.
-    """
-    rows = derivative.rows
-    batch = cell_prior.shape[1]
-    outputs = derivative.operator.matrix.tocsr()
-    identity = np.broadcast_to(np.eye(rows.count)[:, None], (rows.count, batch, rows.count))
-    inverses = derivative.multipliers(identity)
-    slots, coefficients = rows.slots
-    weights = (slots >= 0) * (1.0 if coefficients is None else coefficients)
-
-    def quadratic_forms(matrix: Array) -> Array:
-        """Compute the diagonal of M' matrix M."""
-        total: Array = np.zeros(())
-        for i, j in itertools.product(range(slots.shape[1]), repeat=2):
-            total = total + weights[:, i] * weights[:, j] * matrix[slots[:, i], slots[:, j]]
-        return total
-
-    def with_rows(left: sp.sparray, diagonal: Array) -> Array:
-        """Compute left diag(diagonal) M', densely."""
-        return (left @ sp.diags_array(diagonal) @ rows.transpose).toarray()
-
-    columns = []
-    for problem in range(batch):
-        inverse = inverses[:, problem]
-        prior = cell_prior[:, problem]
-        curvature = derivative.curvature[:, problem]
-        gap_covariance = with_rows(rows.matrix, prior) + np.diag(row_prior[:, problem])
-        multiplier_covariance = inverse @ gap_covariance @ inverse.T
-
-        added = curvature * quadratic_forms(multiplier_covariance)
-        removed = 2 * prior * quadratic_forms(inverse)
-        of_cells = prior + curvature * (added - removed)
-
-        a = with_rows(outputs, curvature)
-        b = with_rows(outputs, prior)
-        added = np.einsum("ij,ij->i", a @ multiplier_covariance, a)
-        removed = 2 * np.einsum("ij,ij->i", a @ inverse, b)
-        of_totals = outputs.power(2) @ prior + added - removed
-        columns.append(np.concatenate([of_cells, of_totals]))
-    return np.column_stack(columns)
-
-
-def independent_blocks(derivative: Derivative, variance: Array, blocks: Array) -> Array:
+def independent_blocks(derivative: Linearised, variance: Array, blocks: Array) -> Array:
     """Compute the covariance among the entries in each row of `blocks`, by (block, problem, k, k).
 
     An entry number of -1 is padding, and gives zeros.
@@ -324,7 +265,7 @@ def independent_blocks(derivative: Derivative, variance: Array, blocks: Array) -
     return (out + out.transpose(0, 1, 3, 2)) / 2
 
 
-def _one_block(derivative: Derivative, variance: Array, entries: Array) -> Array:
+def _one_block(derivative: Linearised, variance: Array, entries: Array) -> Array:
     """Compute J diag(variance) J' at these entries, column by column, with J the derivative."""
     size = len(entries)
     out = np.zeros((1, variance.shape[1], size, size))
@@ -339,7 +280,7 @@ def _one_block(derivative: Derivative, variance: Array, entries: Array) -> Array
     return out
 
 
-def _blocks_by_stages(derivative: Derivative, variance: Array, blocks: Array) -> Array:
+def _blocks_by_stages(derivative: Linearised, variance: Array, blocks: Array) -> Array:
     """For the entries E x of each block, add (E U)(E C)' of each stage to E V E'. Only the symmetric part counts."""
     count, size = blocks.shape
     operator = derivative.operator

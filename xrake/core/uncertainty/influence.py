@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from xrake.core.arrays import Array, incidence, ratio, times
-from xrake.core.system import Linearisation, System
-from xrake.core.uncertainty.products import LowRank
+from xrake.core.system import System
+from xrake.core.uncertainty.derivative import Derivative
 
 
-def influence(derivative: Linearisation, system: System, fitted: Array, weights: Array) -> Array:
+def influence(derivative: Derivative, system: System, fitted: Array, weights: Array) -> Array:
     """Differentiate a weighted sum of the entries by the logarithm of each cell (Demnati and Rao 2004).
 
     Sampling a unit twice would double its bounds with its weight. Under a loss of degree 1 that doubles its
@@ -17,15 +17,13 @@ def influence(derivative: Linearisation, system: System, fitted: Array, weights:
     """
     count = system.operator.cells
     observed = np.nan_to_num(system.cells.observed)[:, :, None]
-    if isinstance(derivative, LowRank):
-        added = derivative.products.combine(
-            derivative.right, derivative.products.inner(derivative.left, weights)
-        )
-        return influence(derivative.base, system, fitted, weights) + observed * added[:count]
+    if derivative.low_rank is not None:
+        added = derivative.low_rank.T.apply(weights)[:count]
+        return influence(derivative.sparse_part, system, fitted, weights) + observed * added
     gradient = derivative.adjoint(weights)
     totals = system.totals
     are_hard = not totals.is_bounded and (np.isnan(totals.observed) | (totals.weights == np.inf)).all()
-    is_separable = system.loss_of_totals is None and not system.operator.is_split
+    is_separable = system.smoothing is None and not system.operator.is_split
     if system.cells.is_bounded and system.loss.degree == 1 and are_hard and is_separable:
         residuals = weights[:count] - times(system.operator.matrix.T, gradient[count:])
         return np.nan_to_num(fitted)[:, :, None] * residuals

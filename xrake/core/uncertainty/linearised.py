@@ -38,7 +38,7 @@ _OPEN_SLOPE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Derivative:
+class Linearised:
     """The linearised problem at a solution.
 
     Attributes
@@ -62,9 +62,15 @@ class Derivative:
     scale: Array
     cause = "this problem"
 
-    def only(self, rows: Array) -> Derivative:
+    def only(self, rows: Array) -> Linearised:
         """The derivative of the same problem with only these rows."""
         return replace(self, softness=np.where(rows[:, None], self.softness, np.inf))
+
+    def without_drifts(self) -> Linearised:
+        """The same, for inputs that are the drifts P dy themselves."""
+        return replace(
+            self, cell_drift=np.ones(self.cell_drift.shape), total_drift=np.ones(self.softness.shape)
+        )
 
     @cached_property
     def free(self) -> Array:
@@ -73,6 +79,11 @@ class Derivative:
     @cached_property
     def redundancy(self) -> Redundancy:
         return Redundancy(self.rows, self.softness == 0, self.free, lambda: self.sizes)
+
+    @property
+    def is_met(self) -> Array:
+        """The rows that equal their inputs, whatever the others do."""
+        return (self.softness == 0) & ~self.redundancy.involved
 
     @cached_property
     def _system(self) -> KKT:
@@ -169,7 +180,7 @@ def mismatch(rows: Rows, unknown: Array, in_play: Array | bool, change: Array, s
     return max(np.nan_to_num(shares).max(initial=0) for shares in (of_rows, of_cells))
 
 
-def linearise(dual: MemoryDual, solved: Array) -> Derivative:
+def linearise(dual: MemoryDual, solved: Array) -> Linearised:
     """Differentiate at the point that `dual` holds, in the problems that were solved."""
     reduced = dual.reduced
     totals = reduced.totals
@@ -183,7 +194,7 @@ def linearise(dual: MemoryDual, solved: Array) -> Derivative:
     is_hard = totals.fixed & (totals.inverse_weights == 0)
     total_drift = np.where(is_hard, ratio(dual.totals, reduced.given, 1.0) * totals.follows, total_drift)
 
-    derivative = Derivative(
+    derivative = Linearised(
         operator=reduced.system.operator,
         rows=dual.rows,
         curvature=np.where(unknown, 0.0, curvature),
@@ -200,7 +211,7 @@ def linearise(dual: MemoryDual, solved: Array) -> Derivative:
     return derivative
 
 
-def _without_slope(derivative: Derivative, values: Array) -> Array:
+def _without_slope(derivative: Linearised, values: Array) -> Array:
     """The cells whose slope the multipliers leave open. A zero there has no derivative, so it stays."""
     rows = derivative.rows
     hard = derivative.softness == 0
@@ -220,7 +231,7 @@ def _drift(loss_map: LossMap, theta: Array, values: Array, force: Array) -> Arra
     moved = np.where(terms.fixed, loss.origin(terms.data) + force * terms.inverse_weights, theta)
     drift = np.where(is_exact, 1.0, loss.drift(moved, terms.data))
     follows = terms.follows & np.isfinite(drift)
-    if terms.boxed and not loss.needs_bounds:
+    if loss_map.clips:
         unclipped = np.where(terms.fixed, terms.data.y, loss_map.unclipped(theta))
         pressed = ((values == terms.data.lower) & (drift < 0)) | (terms.data.lower == terms.data.upper)
         follows &= is_exact | ((unclipped == values) & ~(terms.fixed & pressed))

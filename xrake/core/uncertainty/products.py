@@ -1,17 +1,15 @@
-"""A derivative plus a term of low rank in each problem."""
+"""Thin matrices, of which each problem has its own."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from xrake.core.arrays import Array, rank_within, slices
 from xrake.core.operators.operator import Operator
-from xrake.core.system import Linearisation
 
 _CHUNK = 500_000
 """So many numbers pass through the derivative at once."""
@@ -58,39 +56,24 @@ class Products:
         return self.scatter(self.gather(thin) @ coefficients)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class LowRank:
-    """J + L R', with J the `base`. `memory` keeps what was last propagated, for problems that share it."""
+    """U V' in each problem, with U on the `left` and V on the `right`."""
 
-    base: Linearisation
     left: Array
     right: Array
     products: Products
-    memory: list[tuple[Any, Array]] = field(default_factory=list)
 
     @property
-    def failed(self) -> Array:
-        return self.base.failed
+    def T(self) -> LowRank:
+        return LowRank(self.right, self.left, self.products)
 
-    @property
-    def cause(self) -> str:
-        return self.base.cause
+    def __add__(self, other: LowRank) -> LowRank:
+        left = np.concatenate([self.left, other.left], axis=2)
+        return LowRank(left, np.concatenate([self.right, other.right], axis=2), self.products)
 
     def apply(self, change: Array) -> Array:
-        return self.base.apply(change) + self.products.combine(
-            self.left, self.products.inner(self.right, change)
-        )
-
-    def adjoint(self, weights: Array) -> Array:
-        return self.base.adjoint(weights) + self.products.combine(
-            self.right, self.products.inner(self.left, weights)
-        )
-
-    def cross(self, variance: Array) -> Array:
-        """Find K such that (J + L R') V (J + L R')' = J V J' + L K' + K L', for the diagonal V."""
-        weighted = variance[:, :, None] * self.right
-        half = self.products.inner(self.right, weighted) / 2
-        return in_runs(self.base.apply, weighted) + self.products.combine(self.left, half)
+        return self.products.combine(self.left, self.products.inner(self.right, change))
 
 
 def in_runs(function: Callable[[Array], Array], thin: Array) -> Array:

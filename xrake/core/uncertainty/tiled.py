@@ -24,7 +24,7 @@ from xrake.core.linear.direct import choose
 from xrake.core.linear.tiles import Tiles
 from xrake.core.operators.structured import TensorRows
 from xrake.core.threads import each
-from xrake.core.uncertainty.linearised import Derivative
+from xrake.core.uncertainty.linearised import Linearised
 
 _WORST_CONDITION = 1e4
 """A matrix of unit diagonal whose inverse has a larger one loses too many digits, since nothing here is refined."""
@@ -42,7 +42,7 @@ class _Moments(NamedTuple):
     response: Array
 
 
-def tiled_variance(derivative: Derivative, cell_prior: Array, row_prior: Array) -> Array | None:
+def tiled_variance(derivative: Linearised, cell_prior: Array, row_prior: Array) -> Array | None:
     """Compute the variance of every entry, or return None if the structure or the conditioning forbids it."""
     operator = derivative.operator
     families = operator.whole_families
@@ -84,7 +84,7 @@ def tiled_variance(derivative: Derivative, cell_prior: Array, row_prior: Array) 
 
 
 def _variances(
-    tiles: Tiles, entries: Array, derivative: Derivative, cell_prior: Array, row_prior: Array
+    tiles: Tiles, entries: Array, derivative: Linearised, cell_prior: Array, row_prior: Array
 ) -> tuple[Array, Array]:
     """Compute the variance of each row e of `entries` in each tile, and of its sum, by (problem, tile, entry)."""
     batch = cell_prior.shape[1]

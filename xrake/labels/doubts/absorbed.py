@@ -7,9 +7,8 @@ from collections.abc import Hashable
 import numpy as np
 
 from xrake.core.arrays import Array, ratio, times
-from xrake.core.system import Solution
+from xrake.core.solution import Solution
 from xrake.doubt import Doubt, doubt
-from xrake.labels import text
 from xrake.labels.reading.assemble import Model
 from xrake.labels.structure.targets import Target
 from xrake.margin import LACKS_COMBINATIONS
@@ -17,9 +16,6 @@ from xrake.margin import LACKS_COMBINATIONS
 _SHRUNK = 0.25
 _SWOLLEN = 10.0
 """Cells outside a margin whose factor is below or above these multiples of the others' have absorbed a gap."""
-
-_SHORT = (0.5, 0.97)
-"""Shares that add up to this part of 1 or 100 were meant to be whole, and are short by more than rounding."""
 
 _NEGATIVE = 1e-9
 """An imputed cell is negative if it is below zero by this share of the largest cell; less is rounding."""
@@ -61,28 +57,6 @@ def cells_outside_a_margin(model: Model, solution: Solution) -> None:
                 "of its labels, or a label and a total of their own, or drop them; or let them keep their part with "
                 "xrake.Margin(..., how='share'). If this is meant, give them a "
                 "label whose total is NaN.",
-            )
-
-
-def short_shares(model: Model) -> None:
-    """Percentages that fall short of 100, while some cells' label has none, lack that label's."""
-    entries = model.entries
-    for margin, span in zip(entries.margins, entries.spans, strict=True):
-        target = margin.target
-        if target.margin.how != "share":
-            continue
-        sums = np.nansum(model.observed[1][span], axis=0)
-        parts = np.where(sums > 1, sums / 100, sums)
-        is_short = (parts > _SHORT[0]) & (parts < _SHORT[1])
-        if not is_short.any():
-            continue
-        lacking = [label for grouping in target.groupings.values() for label in grouping.strangers()]
-        if lacking:
-            doubt(
-                Doubt.CELLS_ABSORB_GAP,
-                f"The shares of {target.what} add up to {text.number(sums[is_short][0])}, and there is none for "
-                f"{text.labels(lacking)}. Those cells keep their part, and the shares are scaled to fill the rest. If "
-                "a share was left out, add it; if this is meant, scale the shares to add up to 100.",
             )
 
 

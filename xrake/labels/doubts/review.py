@@ -7,8 +7,18 @@ from dataclasses import dataclass
 
 import xarray as xr
 
-from xrake.core.system import Solution
-from xrake.labels.doubts import absorbed, attributes, coverage, held, placement, smoothed, stamps, totals
+from xrake.core.solution import Solution
+from xrake.labels.doubts import (
+    absorbed,
+    attributes,
+    coverage,
+    held,
+    placement,
+    shares,
+    smoothed,
+    stamps,
+    totals,
+)
 from xrake.labels.doubts.check import Check, settle
 from xrake.labels.reading.assemble import Model
 from xrake.labels.structure.layout import Layout
@@ -32,6 +42,7 @@ _OF_SHARES = (
     coverage.absent_steps,
     coverage.cropped_regions,
     stamps.against_bounds,
+    shares.nearly_whole_groups,
 )
 """Shares have neither units nor a size to compare with the data's."""
 
@@ -82,7 +93,8 @@ class OfTheData:
 def of_the_solution(model: Model, solution: Solution) -> None:
     """Raise the doubts that only the raked values show."""
     absorbed.cells_outside_a_margin(model, solution)
-    absorbed.short_shares(model)
+    shares.short_shares(model)
     absorbed.negative_imputed_cells(model, solution)
     held.uncertain_values(model)
+    held.soft_zeros(model)
     smoothed.review(model, solution)

@@ -8,8 +8,9 @@ import numpy as np
 
 from xrake.core.arrays import Array, incidence, ratio
 from xrake.core.passes import connected_components
-from xrake.core.smooth.fit import Smoothing, smoothing_of
-from xrake.core.system import Solution
+from xrake.core.smooth.program import spreads_of
+from xrake.core.solution import Solution
+from xrake.core.system import Smoothing
 from xrake.doubt import Doubt, doubt
 from xrake.labels.reading.assemble import Model
 from xrake.labels.structure.targets import Target
@@ -26,7 +27,7 @@ _ROUNDING = 1e-6
 
 def review(model: Model, solution: Solution) -> None:
     system = model.system
-    smoothing = smoothing_of(system)
+    smoothing = system.smoothing
     if smoothing is None:
         return
     if smoothing.differences.is_map and system.absent.any():
@@ -41,7 +42,7 @@ def _moves_and_scales(model: Model, solution: Solution, smoothing: Smoothing) ->
     """The observed cells y, their moves s a, and their scales s."""
     before = np.broadcast_to(np.nan_to_num(model.system.cells.observed), solution.cells.shape)
     sizes = np.abs(before) if smoothing.is_relative else np.ones(before.shape)
-    return before, np.nan_to_num(solution.cells - before), smoothing.spreads(model.system) * sizes
+    return before, np.nan_to_num(solution.cells - before), spreads_of(model.system) * sizes
 
 
 def _uneven_slices(model: Model, solution: Solution, smoothing: Smoothing) -> None:

@@ -60,8 +60,6 @@ def _neighbours(statement: Statement, source: Source) -> Neighbours:
     given = statement.smooth
     smooth = given if isinstance(given, Smooth) else Smooth(given)
     data = statement.data
-    if align.is_sparse(data):
-        raise InputError("smooth needs every cell and its neighbours. Make the data dense, with .as_numpy().")
     paths: dict[Hashable, tuple[Array, bool]] = {}
     for dim in listed(smooth.dims):
         if dim not in data.dims:

@@ -20,6 +20,7 @@ from xrake.labels.preparing.quantities import has_quantity, in_units_of, plain
 from xrake.labels.preparing.relabel import in_codes_of, on_our_longitudes, relabel
 from xrake.margin import Margin
 from xrake.options import WEIGHTINGS, Margins, Missing, Source, Statement
+from xrake.refusals import refuse_combinations
 
 _PER_ENTRY = ("hard", "weights", "lower", "upper", "variance", "missing")
 """The keywords whose value may be an array like the data, or the name of one."""
@@ -68,11 +69,8 @@ def state(
 
     named = read_margins(source, data, margins)
     named = {key: _relabel_margin(margin, data, f"margin {key!r}") for key, margin in named.items()}
-    if sum(margin.split for margin in named.values()) > 1:
-        raise InputError(
-            "Only one margin may have split=True, since shares do not say how two sets of regions cross."
-        )
     statement = Statement(data, named, source if isinstance(source, xr.Dataset) else None, **found)
+    refuse_combinations(statement)
     return batch.repeat(with_couplings(statement, source))
 
 

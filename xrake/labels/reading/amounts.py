@@ -64,7 +64,8 @@ def scale_side(side: Side, scale: Array, loss: Loss) -> Side:
     if loss.measure_power:
         weights = to_amounts(weights, scale, loss.measure_power)
     observed = to_amounts(side.observed, scale)
-    return Side(observed, weights, _scale_bound(side.lower, scale), _scale_bound(side.upper, scale))
+    lower = _scale_bound(side.lower, scale)
+    return Side(observed, weights, lower, _scale_bound(side.upper, scale), side.is_squared)
 
 
 def _scale_bound(bound: Array, scale: Array) -> Array:

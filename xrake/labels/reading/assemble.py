@@ -89,6 +89,11 @@ def assemble(entries: Entries) -> Model:
 
     cell_amounts = scale_side(cells, scales.cells, loss)
     total_amounts = scale_side(totals, scales.totals, loss)
+    if layout.statement.weighting == "inverse_variance" and loss.degree == 1:
+        # Such a loss has no curvature at 0, so no weight could give a soft total of 0 its variance.
+        is_soft_zero = (total_amounts.observed == 0) & (total_amounts.weights < np.inf)
+        if is_soft_zero.any():
+            total_amounts = replace(total_amounts, is_squared=is_soft_zero)
     system = System(entries.operator, cell_amounts, total_amounts, loss, absent, scales.cells)
     check_values(entries, system.cells, loss, 0, scales.cells)
     if loss.needs_bounds:

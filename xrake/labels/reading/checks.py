@@ -78,7 +78,7 @@ def check_values(namer: Namer, side: Side, loss: Loss, offset: int, scale: Array
         refuse(namer, np.isinf(y), y, offset, "The value is infinite", remedy)
     if least < 0 and not loss.signed:
         # A negative hard total is not under the loss: it is met, or reported as out of reach.
-        negative = (y < 0) & ((side.weights < np.inf) | (offset == 0))
+        negative = (y < 0) & ((side.weights < np.inf) | (offset == 0)) & ~side.is_squared
         fault = f"The {loss.name} loss cannot take a negative value"
         remedy = "If it is noise, set it to 0. Or use loss='gras', which keeps every sign, or 'chi2' or 'quadratic'."
         refuse(namer, negative, y / scale, offset, fault, remedy)
@@ -88,7 +88,7 @@ def check_values(namer: Namer, side: Side, loss: Loss, offset: int, scale: Array
 
 def _check_within_bounds(namer: Namer, side: Side, offset: int, scale: Array | float) -> None:
     y = side.observed
-    under_loss = ~np.isnan(y) & (side.weights < np.inf)
+    under_loss = ~np.isnan(y) & (side.weights < np.inf) & ~side.is_squared
     unbounded = under_loss & ~(np.isfinite(side.lower) & np.isfinite(side.upper))
     fault = "loss='logistic' needs finite lower and upper bounds, which are lacking"
     refuse(namer, unbounded, None, offset, fault, "Pass both lower= and upper=.")

@@ -8,17 +8,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from xrake.core.arrays import Array, incidence, ratio
-from xrake.core.losses import LOSSES
 from xrake.core.operators.differences import Differences, Path
-from xrake.core.reductions.shares import Shares
-from xrake.core.reductions.ties import Ties
-from xrake.core.smooth.fit import Smoothing
-from xrake.core.system import Coupling
+from xrake.core.system import Smoothing
 from xrake.errors import InputError
 from xrake.labels import text
-from xrake.labels.reading.amounts import scale_side
 from xrake.labels.reading.assemble import Model
 from xrake.labels.reading.checks import refuse
+from xrake.labels.reading.shares import with_shares
 from xrake.labels.reading.weighting import weighted
 from xrake.options import Neighbours
 
@@ -28,57 +24,12 @@ _PROPORTIONAL = 1e-9
 
 def coupled(model: Model) -> Model:
     statement = model.entries.layout.statement
-    model = _with_shares(model)
+    model = with_shares(model)
     if isinstance(statement.smooth, Neighbours):
         model = _with_smoothing(model, statement.smooth)
     if statement.same is not None:
         model = _with_ties(model)
     return weighted(model)
-
-
-def _adding(model: Model, coupling: Coupling) -> Model:
-    return replace(model, system=replace(model.system, couplings=(*model.system.couplings, coupling)))
-
-
-def _with_shares(model: Model) -> Model:
-    """Scale each margin of shares to its grand total, as a mean is scaled by its size."""
-    entries = model.entries
-    system = model.system
-    pairs = zip(entries.margins, entries.spans, strict=True)
-    margins = [(margin, span) for margin, span in pairs if margin.target.margin.how == "share"]
-    if not margins:
-        return model
-    components = system.operator.components
-    holds_cells = system.operator.matvec(~system.absent * 1.0) > 0
-    for margin, span in margins:
-        if len(margin.families) > 1:
-            raise InputError(
-                f"{margin.target.what} has how='share', and aggregate labels too. Drop those from it."
-            )
-        shares = np.full(system.totals.observed.shape, np.nan)
-        shares[span] = system.totals.observed[span]
-        is_own = np.zeros(shares.shape, bool)
-        is_own[span] = True
-        has_any = (components.reduce(np.add, ~np.isnan(shares) * 1.0) > 0)[components.totals]
-        is_empty = (components.reduce(np.add, np.nan_to_num(shares)) == 0)[components.totals]
-        for mask, fault, remedy in (
-            (shares < 0, "A share is negative", "Give totals with how='sum'."),
-            (
-                np.isnan(shares) & is_own & has_any & holds_cells,
-                "A share is NaN",
-                "Give it one, or give totals.",
-            ),
-            (is_own & has_any & is_empty, "The shares add up to zero", "Use NaN where there are none."),
-        ):
-            refuse(entries, mask, shares, entries.grid.cells, fault, remedy)
-
-    coupling = Shares(tuple(span for _, span in margins))
-    factors = coupling.factors(system)[0]
-    fault = "The grand total of these shares is not positive"
-    refuse(entries, ~(factors > 0), None, entries.grid.cells, fault, "Give a grand total as another margin.")
-    totals = scale_side(system.totals, factors, system.loss)
-    scales = replace(model.scales, totals=model.scales.totals * factors)
-    return _adding(replace(model, system=replace(system, totals=totals), scales=scales), coupling)
 
 
 def _with_smoothing(model: Model, smooth: Neighbours) -> Model:
@@ -107,9 +58,10 @@ def _with_smoothing(model: Model, smooth: Neighbours) -> Model:
     _require_enough_totals(model, differences)
 
     # A soft total is a weighted square in the user's units.
-    totals = replace(system.totals, weights=model.sides[1].weights / model.scales.totals**2)
-    system = replace(system, totals=totals, loss_of_totals=LOSSES["quadratic"])
-    return _adding(replace(model, system=system), Smoothing(differences, is_relative=system.loss.degree == 1))
+    weights = model.sides[1].weights / model.scales.totals**2
+    totals = replace(system.totals, weights=weights, is_squared=np.ones((1, 1), bool))
+    smoothing = Smoothing(differences, is_relative=system.loss.degree == 1)
+    return replace(model, system=replace(system, totals=totals, smoothing=smoothing))
 
 
 def _require_enough_totals(model: Model, differences: Differences) -> None:
@@ -140,12 +92,13 @@ def _with_ties(model: Model) -> Model:
     system = model.system
     labels = np.broadcast_to(grid.at_cells(entries.layout.arguments["same"]), grid.shape).ravel()
     # A cell with no label is tied to none, and no tie leaves its problem.
-    labels = np.where(labels >= 0, labels, -1 - np.arange(grid.cells)).astype(np.intp)
+    is_labelled = labels >= 0
+    labels = np.where(is_labelled, labels, -1 - np.arange(grid.cells)).astype(np.intp)
     components = system.operator.components
     groups = np.unique(labels * components.count + components.cells, return_inverse=True)[1]
     if system.loss.needs_bounds:
         _require_proportional_bounds(model, groups)
-    return _adding(model, Ties(groups))
+    return replace(model, system=replace(system, ties=np.where(is_labelled, groups, -1)))
 
 
 def _require_proportional_bounds(model: Model, groups: Array) -> None:

@@ -71,7 +71,7 @@ class Samples:
             return take_columns(array, columns)[:, :, None]
 
         def check(samples: Array, side: Side, scale: Array, offset: int) -> None:
-            sampled = Side(samples, for_chunk(side.weights), for_chunk(side.lower), for_chunk(side.upper))
+            sampled = Side(samples, *map(for_chunk, (side.weights, side.lower, side.upper, side.is_squared)))
             check_values(entries, sampled, system.loss, offset, for_chunk(scale))
 
         try:

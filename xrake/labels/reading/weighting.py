@@ -6,10 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from xrake.core.arrays import Array, ratio, times
+from xrake.core.arrays import Array, ratio
 from xrake.core.losses import Data, Loss
-from xrake.core.smooth.fit import smoothing_of
-from xrake.core.solvers.correlated import Correlation
 from xrake.core.system import Side, System
 from xrake.core.uncertainty.noise import Noise
 from xrake.core.uncertainty.products import Products
@@ -17,6 +15,7 @@ from xrake.correlations import Residuals
 from xrake.errors import InputError
 from xrake.labels.reading.amounts import to_amounts
 from xrake.labels.reading.assemble import Model
+from xrake.labels.reading.checks import check_values
 from xrake.labels.reading.noise import full_scale, is_observation, read_noise
 from xrake.labels.reading.residuals import past_errors, shrinkage
 
@@ -58,7 +57,15 @@ def _with_variances(model: Model, variances: Array) -> Model:
         # A zero that is about to get a share of its total is taken to be as large as its error.
         is_seeded = (system.cells.observed == 0) & ~(of_cells > 0) & _under_empty_totals(system)
         of_cells = np.where(is_seeded, np.sqrt(variances[:count]), of_cells)
-    of_totals = _inverse_curvature(system.totals, system.loss_of_totals or system.loss)
+    if system.smoothing is None and system.totals.is_squared.any():
+        # A soft total of 0 is a square only where a variance gives it a scale.
+        is_squared = system.totals.is_squared & is_chosen[count:] & (variances[count:] > 0)
+        system = replace(system, totals=replace(system.totals, is_squared=is_squared))
+        unsquared = replace(
+            system.totals, observed=np.where(variances[count:] > 0, np.nan, system.totals.observed)
+        )
+        check_values(model.entries, unsquared, system.loss, count, model.scales.totals)
+    of_totals = _inverse_curvature(system.totals, system.loss)
     curvature = np.concatenate([of_cells, of_totals])
     weights = np.where(curvature > 0, ratio(curvature, variances, np.inf), np.inf)
     immovable = is_chosen & ~(curvature > 0) & (variances > 0)
@@ -77,18 +84,18 @@ def _under_empty_totals(system: System) -> Array:
     """Mark the cells under a nonzero total that holds only zeros."""
     operator = system.operator
     may_be_nonzero = (system.cells.observed != 0) & ~system.absent
-    is_empty = times(abs(operator.matrix), may_be_nonzero * 1.0) == 0
+    is_empty = ~operator.holds_any(may_be_nonzero)
     return operator.reaches(is_empty & (np.nan_to_num(system.totals.observed) != 0))
 
 
 def _inverse_curvature(side: Side, loss: Loss) -> Array:
     y = side.observed.astype(float)
-    return loss.primal_curvature(y, Data(y, side.lower, side.upper))
+    return loss.squaring(side.is_squared).primal_curvature(y, Data(y, side.lower, side.upper))
 
 
 def _of_cells(system: System) -> Array:
     """The variance of a cell of weight 1. Under smoothing it is s², so that s becomes the standard deviation."""
-    smoothing = smoothing_of(system)
+    smoothing = system.smoothing
     if smoothing is None:
         return _inverse_curvature(system.cells, system.loss)
     if smoothing.is_relative:
@@ -128,8 +135,7 @@ def _generalised(model: Model, noise: Noise) -> Model:
     )
     if not factor.any():
         return model
-    couplings = (*model.system.couplings, Correlation(factor))
-    return replace(model, system=replace(model.system, couplings=couplings))
+    return replace(model, system=replace(model.system, correlation=factor))
 
 
 def _shape(model: Model) -> tuple[int, int]:
@@ -145,17 +151,23 @@ def _split(model: Model, root: Array, shrink: Array, products: Products) -> tupl
     variances = np.einsum("ibr,ibr->ib", root, root)
     deviations = np.sqrt(variances)[:, :, None]
     z = products.gather(ratio(root, deviations)) * np.sqrt(1 - shrink)[:, :, None, None]
-    is_used = products.gather(deviations).any(axis=(0, 1, 3))
+    is_used = products.gather(deviations) > 0
+    count = int(is_used.sum(axis=2).max())
     least = np.broadcast_to(shrink, z.shape[:2])
-    if 0 < is_used.sum() <= z.shape[3]:
-        correlations = z[:, :, is_used] @ z[:, :, is_used].mT
+    if 0 < count <= z.shape[3]:
+        # Each problem's own entries come first. Any others that fill its matrix up are correlated with nothing.
+        used = np.broadcast_to(
+            np.argsort(~is_used, axis=2, kind="stable")[:, :, :count], (*z.shape[:2], count, 1)
+        )
+        own = np.take_along_axis(z, used, axis=2)
+        correlations = own @ own.mT
         np.einsum("cbii->cbi", correlations)[...] = 1
         values, vectors = np.linalg.eigh(correlations)
         least = values[:, :, 0]
-        z = np.zeros((*z.shape[:3], is_used.sum()))
-        z[:, :, is_used] = vectors * np.sqrt(values - least[:, :, None])[:, :, None]
-    if is_used.any() and least.min() < _SINGULAR:
-        raise _singular(model, int(is_used.sum()), root.shape[2])
+        z = np.zeros((*z.shape[:3], count))
+        np.put_along_axis(z, used, vectors * np.sqrt(values - least[:, :, None])[:, :, None], axis=2)
+    if count and least.min() < _SINGULAR:
+        raise _singular(model, count, root.shape[2])
     return variances * least[products.owners], products.scatter(z) * deviations
 
 

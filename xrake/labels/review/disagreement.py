@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 
+from xrake.core import plan
 from xrake.core.arrays import Array, ratio
 from xrake.core.passes import connected_components
-from xrake.core.system import Finding
+from xrake.core.solution import Status
+from xrake.core.system import Finding, Settings
 from xrake.labels import text
+from xrake.labels.doubts.held import LET_ZEROS_MOVE
 from xrake.labels.reading.assemble import Model
 
 _DIFFERENT = 1e-9
@@ -156,3 +160,34 @@ def cells_in_the_way(model: Model, found: Finding) -> list[str]:
             "missing='impute'."
         )
     return lines
+
+
+def soft_zeros_in_the_way(model: Model, findings: list[Finding]) -> list[str]:
+    """Name the soft totals of 0 that the loss holds, in the problems that can be solved without them."""
+    system = model.system
+    operator = system.operator
+    totals = system.totals
+    is_held = (totals.observed == 0) & (totals.weights < np.inf) & ~totals.is_squared
+    failures = [found for found in findings if found.kind.is_infeasible and found.samples is None]
+    if not is_held.any() or system.loss.degree == 2 or not failures:
+        return []
+    is_named = np.zeros((operator.cells + operator.totals, system.batch), bool)
+    for found in failures:
+        is_named[found.entries, found.columns] = True
+    cells = is_named[: operator.cells] | operator.reaches(is_named[operator.cells :])
+    is_held &= operator.holds_any(cells & (system.cells.observed != 0) & ~system.absent)
+    columns = np.flatnonzero(is_held.any(axis=0))
+    if not len(columns):
+        return []
+
+    freed = replace(system, totals=replace(totals, observed=np.where(is_held, np.nan, totals.observed)))
+    statement = model.entries.layout.statement
+    settings = Settings(consistency_tol=statement.consistency_tol, unreachable=statement.unreachable)
+    is_feasible = plan.solve(freed.columns(columns), settings).status != Status.INFEASIBLE
+    is_held[:, columns] &= is_feasible[operator.components.totals]
+    if not is_held.any():
+        return []
+    return [
+        f"The {system.loss.name} loss holds a soft total of 0 exactly, and the other totals can be met without these: "
+        f"{model.entries.names(is_held, None, operator.cells)}. {LET_ZEROS_MOVE}"
+    ]

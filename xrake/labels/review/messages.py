@@ -120,7 +120,9 @@ def failure(model: Model, findings: list[Finding], request: Request) -> RakeErro
     every_line = "\n".join(paragraph(model, found, request) for found in merged if found).split("\n")
     # Advice that several findings share is given once, at the end.
     message = "\n".join(reversed(dict.fromkeys(reversed(every_line))))
-    return InfeasibleError(message) if infeasible else ConvergenceError(message)
+    if not infeasible:
+        return ConvergenceError(message)
+    return InfeasibleError("\n".join([*disagreement.soft_zeros_in_the_way(model, findings), message]))
 
 
 def unmatched(names: list[str]) -> str:

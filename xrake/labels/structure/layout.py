@@ -17,7 +17,7 @@ from xrake.labels import text
 from xrake.labels.matching import align, bounds
 from xrake.labels.matching.axes import Axis, conform, default_aggregates, read_axes
 from xrake.labels.matching.numeric import numeric
-from xrake.labels.structure.shares import normalised_dims, require_one_whole
+from xrake.labels.structure.shares import dims_within, normalised_dims
 from xrake.labels.structure.targets import Target
 from xrake.names import listed
 from xrake.options import PAST, Statement
@@ -47,6 +47,8 @@ class Layout:
         The array whose draws the others are matched with, if there are draws.
     summed
         The dims that some total sums over, or that are otherwise `joined` in one problem; the others are the `batch`.
+    shared_within
+        For each margin of shares, its dims that divide one problem into groups with a whole of their own.
     arguments
         The arrays of `_PER_ENTRY`, `hard` and `missing`, where given, in the data's order.
     """
@@ -90,8 +92,9 @@ class Layout:
             summed.update(target.summed)
         self.summed = [dim for dim in self.axes if dim in summed]
         self.batch = [dim for dim in self.axes if dim not in summed]
-        for target, dims in wholes.items():
-            require_one_whole(target, dims, self.batch)
+        self.shared_within = {
+            target.name: dims_within(target, dims, self.batch) for target, dims in wholes.items()
+        }
 
         self.arguments: dict[str, xr.Variable] = {}
         for name in _PER_ENTRY:
@@ -167,8 +170,6 @@ class Layout:
         variable = align.dense(target.values.variable)
         if self.draw_source is None or dim not in variable.dims:
             return variable
-        if target.margin.variance is not None:
-            raise InputError(f"{target.what} has both draws and a variance. Pass only one.")
         labels = align.index_of(self.draw_source, dim, "The data")
         count = self.draw_source.sizes[dim]
         found = align.positions(target.values, dim, labels, count, target.what)

@@ -13,7 +13,7 @@ from xrake.labels.matching import align
 from xrake.labels.structure.targets import Target
 from xrake.options import Statement
 
-_WHOLES = (1.0, 100.0)
+WHOLES = (1.0, 100.0)
 _ROUNDED = 0.03
 """Published shares add up to their whole within this share of it."""
 
@@ -35,18 +35,24 @@ def normalised_dims(target: Target, statement: Statement) -> list[Hashable]:
         for chosen in itertools.combinations(dims, count):
             sums = shares.sum(chosen, min_count=1).values
             sums = sums[~np.isnan(sums)]
-            if any(np.allclose(sums, whole, rtol=_ROUNDED) for whole in _WHOLES):
+            if any(np.allclose(sums, whole, rtol=_ROUNDED) for whole in WHOLES):
                 return list(chosen)
     return dims
 
 
-def require_one_whole(target: Target, over: list[Hashable], batch: list[Hashable]) -> None:
-    """Refuse shares that are whole within each label of a dim that is part of one problem."""
+def dims_within(target: Target, over: list[Hashable], batch: list[Hashable]) -> list[Hashable]:
+    """The dims that are part of one problem, and within each label of which the shares are whole."""
     within = [
         dim for dim in target.axes if dim not in over and dim not in batch and target.axes[dim].size > 1
     ]
-    if within:
-        raise InputError(
-            f"The shares of {target.what} add up to a whole within each {text.labels(within)}, but how='share' takes "
-            "shares of the grand total. Multiply them by the totals, or the shares, of those groups."
-        )
+    if set(within) & set(target.new):
+        raise not_one_whole(target, within)
+    return within
+
+
+def not_one_whole(target: Target, within: list[Hashable]) -> InputError:
+    return InputError(
+        f"The shares of {target.what} add up to a whole within each {text.labels(within)}, but the other totals do not "
+        "say how large each of those groups is. Give their totals as another margin, or multiply the shares by the "
+        "totals, or the shares, of those groups."
+    )

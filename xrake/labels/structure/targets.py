@@ -93,11 +93,6 @@ class Target:
         by = self.margin.by or {}
         coefficient_dims = getattr(self.margin.coefficients, "dims", ())
         if isinstance(by.get(dim), Shares):
-            if self.margin.coefficients is not None:
-                raise InputError(
-                    f"On {dim!r}, the cells of {self.what} cut across the data's, which cannot be combined with "
-                    "coefficients or split=True. Multiply the measure by the coefficients instead."
-                )
             self.shares[dim] = by[dim]
             self.new.append(dim)
             return

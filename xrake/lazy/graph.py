@@ -1,4 +1,4 @@
-"""Choose how a chunked problem is solved, and build its lazy variables."""
+"""Build the lazy variables of a chunked problem, along its route."""
 
 from __future__ import annotations
 
@@ -17,7 +17,6 @@ from xrake import engine
 from xrake.core.arrays import Array
 from xrake.doubt import Record, recording
 from xrake.errors import InputError
-from xrake.labels import text
 from xrake.labels.doubts.check import Check, settle
 from xrake.labels.doubts.review import OfTheData
 from xrake.labels.review.unmatched import Unmatched, find_unmatched, refuse_unmatched
@@ -28,6 +27,7 @@ from xrake.lazy.classes import Classes
 from xrake.lazy.outputs import SHAPED_LIKE_THE_DATA, variable_of
 from xrake.lazy.recipe import Key, Positions, Recipe, is_of_totals, take_apart
 from xrake.options import Request
+from xrake.plan import Cuts, Route, choose_route
 from xrake.result.schema import Schema
 
 GATHER_LIMIT = 2**23
@@ -38,51 +38,26 @@ _SEEDS = 2**63
 
 def solve(schema: Schema, waiting: list[Check]) -> dict[str, xr.Variable]:
     """The variables of a result, without computing anything. The `waiting` checks run before the solve."""
-    plan = _Plan(schema, waiting)
-    variables = _choose(plan)
-    for bits in plan.guards:
+    graph = _Graph(schema, waiting)
+    limit = dask.config.get("xrake.gather-limit", GATHER_LIMIT)
+    if not isinstance(limit, int | float):
+        raise InputError(f"The dask setting xrake.gather-limit is a number of entries, not {limit!r}.")
+    layout = schema.layout
+    size = math.prod(layout.axes[dim].size for dim in graph.core)
+    cuts = Cuts(size, [dim for dim in graph.core if len(graph.chunks[dim]) > 1], limit)
+    match choose_route(layout, schema, cuts):
+        case Route.WHOLE:
+            variables = graph.gather(limit / size if cuts.dims else math.inf)
+        case Route.COLLAPSED:
+            variables = graph.collapse(Classes.of(layout), reread=layout.data.size > limit)
+        case Route.ITERATED:
+            variables = graph.iterate()
+    for bits in graph.guards:
         variables["doubts"] = variables["doubts"] | xr.Variable((), bits.array.astype(np.int32))
     return variables
 
 
-def _choose(plan: _Plan) -> dict[str, xr.Variable]:
-    """Take the cheapest way that serves.
-
-    A problem that lies in one chunk is solved there. One that is cut is collapsed to its sums if that is
-    exact, else gathered into one task if it is small, and else iterated on across the chunks.
-    """
-    schema = plan.schema
-    layout = schema.layout
-    limit = dask.config.get("xrake.gather-limit", GATHER_LIMIT)
-    if not isinstance(limit, int | float):
-        raise InputError(f"The dask setting xrake.gather-limit is a number of entries, not {limit!r}.")
-    cut_dims = [dim for dim in plan.core if len(plan.chunks[dim]) > 1]
-    if not cut_dims:
-        return plan.gather(math.inf)
-
-    size = math.prod(layout.axes[dim].size for dim in plan.core)
-    obstacle = collapse.needs_whole(layout) or collapse.asks_for_whole(schema)
-    if obstacle is None and collapse.applies(layout):
-        classes = Classes.of(layout)
-        is_table_of_totals = len(layout.targets) == 1 and set(classes.dims) <= set(layout.targets[0].kept)
-        is_table_of_totals &= not layout.targets[0].shares
-        if is_table_of_totals or classes.size(layout.batch) <= min(limit, size):
-            return plan.collapse(classes, reread=layout.data.size > limit)
-    if size <= limit:
-        return plan.gather(limit / size)
-    if any(target.is_weighted for target in layout.targets):
-        obstacle = obstacle or "split=True, or an overlap that does not nest,"
-    obstacle = obstacle or iterate.obstacle(schema)
-    if obstacle:
-        raise InputError(
-            f"Each problem has {size:,} entries, cut into chunks along {text.labels(cut_dims)}. With {obstacle} it must "
-            f"be solved in one task, which gathers at most {limit:,}. If a worker can hold it, rechunk with "
-            f".chunk({dict.fromkeys(cut_dims, -1)})."
-        )
-    return plan.iterate()
-
-
-class _Plan:
+class _Graph:
     """The arrays of a problem and their chunks. The `core` dims lie within a problem, and the `batch` dims across."""
 
     def __init__(self, schema: Schema, waiting: list[Check]) -> None:

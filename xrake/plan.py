@@ -1,0 +1,168 @@
+"""Choose the route of a call, from its labels and its chunks. `core/plan.py` then chooses the solvers."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Hashable
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xrake.errors import InputError
+from xrake.labels import text
+from xrake.labels.structure.layout import Layout
+from xrake.labels.structure.targets import Target
+from xrake.lazy import collapse
+from xrake.lazy.classes import Classes
+from xrake.result.schema import Schema
+
+_LOG = logging.getLogger("xrake")
+
+_LEAST_CELLS = 200_000
+"""Below this, stating a problem in memory a second time costs more than the two passes save."""
+_LEAST_SHRINK = 4
+"""In memory, the table of classes must be this many times smaller than the data."""
+
+
+class Route(Enum):
+    """The ways from a call to its systems."""
+
+    WHOLE = "all the cells of a problem at once"
+    COLLAPSED = "two passes over the cells, around a solve of their classes"
+    ITERATED = "Newton across the chunks"
+
+
+class Cuts(NamedTuple):
+    """How chunks cut each problem: the entries that it has, the `dims` that are cut, and what one task may gather."""
+
+    size: int
+    dims: list[Hashable]
+    limit: float
+
+
+def choose_route(layout: Layout, schema: Schema | None = None, cuts: Cuts | None = None) -> Route:
+    """Take the cheapest route that serves. Data in memory has no `cuts`; without a `schema`, nothing is asked yet.
+
+    A problem is collapsed to the sums of its classes if that is exact, and either saves work or joins its chunks.
+    Otherwise it is solved whole if one task can hold it, and else iterated on across the chunks.
+    """
+    route, reason = _choose(layout, schema, cuts)
+    if schema is not None:
+        _LOG.debug("route: %s%s, since %s", route.value, "" if cuts is None else ", on chunks", reason)
+    return route
+
+
+def _choose(layout: Layout, schema: Schema | None, cuts: Cuts | None) -> tuple[Route, str]:
+    if cuts is None and (layout.data.size < _LEAST_CELLS or layout.is_sparse):
+        return Route.WHOLE, "the array is small or sparse"
+    if cuts is not None and not cuts.dims:
+        return Route.WHOLE, "each problem lies in one chunk"
+    obstacle = _needs_whole(layout) or (schema and _asks_for_whole(schema))
+    if not obstacle and _collapses(layout) and _has_few_classes(layout, cuts):
+        return Route.COLLAPSED, "the cells fall into few classes"
+    if cuts is None or cuts.size <= cuts.limit:
+        return Route.WHOLE, f"it has {obstacle}" if obstacle else "the cells do not fall into few classes"
+
+    assert schema is not None
+    if obstacle := obstacle or _stops_iteration(schema):
+        raise InputError(
+            f"Each problem has {cuts.size:,} entries, cut into chunks along {text.labels(cuts.dims)}. With {obstacle} "
+            f"it must be solved in one task, which gathers at most {cuts.limit:,}. If a worker can hold it, rechunk "
+            f"with .chunk({dict.fromkeys(cuts.dims, -1)})."
+        )
+    return Route.ITERATED, "no task can hold a problem"
+
+
+def _has_few_classes(layout: Layout, cuts: Cuts | None) -> bool:
+    classes = Classes.of(layout)
+    if cuts is None:
+        return classes.size(batch=[]) * _LEAST_SHRINK <= layout.data.size
+    first, *others = layout.targets
+    is_table_of_totals = not others and set(classes.dims) <= set(first.kept) and not first.shares
+    return is_table_of_totals or classes.size(layout.batch) <= min(cuts.limit, cuts.size)
+
+
+def _needs_whole(layout: Layout) -> str | None:
+    """What in a problem can only be served with all its cells at hand."""
+    found = {
+        "aggregates inside the array": layout.aggregated,
+        "coefficients": any(
+            target.coefficients is not None and not target.margin.split for target in layout.targets
+        ),
+        "missing='impute'": not layout.statement.masks,
+        "draws": layout.draws is not None,
+        "a covariance": layout.statement.covariance is not None,
+        "weights from the uncertainty": layout.statement.weighting,
+        "how='share'": layout.statement.has_shares,
+        **dict.fromkeys(layout.statement.couplings, True),
+    }
+    return next((name for name, present in found.items() if present), None)
+
+
+def _asks_for_whole(schema: Schema) -> str | None:
+    """The same for what is asked of it."""
+    request = schema.request
+    found = {
+        "a covariance": schema.twinned is not None,
+        "Monte Carlo": request.is_monte_carlo,
+        "integers": request.integers,
+        "method='stagewise'": request.method == "stagewise",
+    }
+    return next((name for name, present in found.items() if present), None)
+
+
+def _collapses(layout: Layout) -> bool:
+    """Whether the cells of a class share one factor, and any variance has a closed form."""
+    if not (layout.loss.proportional or collapse.shifts(layout)) or _may_meet_a_bound(layout):
+        return False
+    if not all(_has_a_plain_border(layout, target) for target in layout.targets if target.margin.split):
+        return False
+    weights = layout.arguments.get("weights", xr.Variable((), 1.0))
+    if not isinstance(weights.data, np.ndarray) or not 0 < weights.data.min() <= weights.data.max() < np.inf:
+        return False
+    if not layout.statement.is_uncertain:
+        return True
+
+    # The variance has a closed form for one hard margin.
+    margin = layout.targets[0].margin
+    is_hard = margin.lower is None and margin.upper is None and layout.targets[0].is_hard
+    has_one_class_a_total = len(layout.targets) == 1 and not layout.loss.signed and weights.ndim == 0
+    return is_hard and not layout.targets[0].is_weighted and has_one_class_a_total
+
+
+def _has_a_plain_border(layout: Layout, target: Target) -> bool:
+    """Whether a split is into one dim of regions, over dims that tell no classes apart."""
+    dims = set(getattr(target.coefficients, "dims", ())) - set(target.new)
+    is_simple = (
+        len(target.new) == 1 and not layout.statement.is_uncertain and layout.statement.uncovered != "nan"
+    )
+    return is_simple and not dims & set(Classes.of(layout).dims)
+
+
+def _may_meet_a_bound(layout: Layout) -> bool:
+    """Whether there is a bound, other than the lower=0 that a loss without signs keeps by itself."""
+    if "upper" in layout.arguments:
+        return True
+    lower = layout.arguments.get("lower")
+    if lower is None:
+        return False
+    return bool(layout.loss.signed or lower.ndim or lower.chunks or lower.values > 0)
+
+
+def _stops_iteration(schema: Schema) -> str | None:
+    """What the iteration cannot serve."""
+    layout = schema.layout
+    targets = layout.targets
+    has_soft_totals = not all(target.is_hard for target in targets)
+    found = {
+        "split=True, or an overlap that does not nest,": any(target.is_weighted for target in targets),
+        "uncertainty": layout.statement.is_uncertain,
+        "bounds on totals": any(t.margin.lower is not None or t.margin.upper is not None for t in targets),
+        "soft totals under the logistic or quadratic loss": has_soft_totals and not layout.loss.proportional,
+        "unreachable='spread'": layout.statement.unreachable == "spread",
+        "errors='flag'": schema.request.errors == "flag",
+        "method='ipf'": schema.request.method == "ipf",
+    }
+    return next((name for name, present in found.items() if present), None)
