@@ -133,6 +133,7 @@ _PIECES = {
     "core.uncertainty.noise.CHUNK": 64,
     "core.uncertainty.noise._RUNS_PER_TASK": 1,
     "core.uncertainty.independent._CHUNK": 256,
+    "core.uncertainty.independent._PRODUCTS": 64,
     "core.uncertainty.tiled._CACHED": 256,
     "core.batch.CHUNK": 64,
     "core.solvers.factors._SLAB": 16,

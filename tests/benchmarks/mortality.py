@@ -1,11 +1,12 @@
 """The paper's model, beside the solve step of the authors' package."""
 
 import functools
+import warnings
 
 import numpy as np
 
-import xrake  # noqa: F401
-from tests import workloads
+import xrake
+from tests import rural, workloads
 from tests.benchmarks.environments import run_peer
 from tests.benchmarks.measure import SCRATCH, Row, duration, peak, timed, worst
 
@@ -126,4 +127,29 @@ def uncertain():
     yield row("the same, 100 draws, Monte Carlo", lambda: draws.rake(hard=HARD, **carlo), sampled, 10)
 
 
-SUITES = [national, uncertain, small]
+def rural_variance():
+    """Exact variances on Poisson counts with zeros and suppressed cells, beside a full table of the same counties."""
+
+    def measured(count, zeros):
+        data = rural.counts(count, zeros=zeros)
+        variance, entry = rural.variance_of(data), {"cause": 1, "race": 0, "county": 7}
+
+        def call():
+            return data.rake(hard=HARD, variance=variance, return_covariance=False)
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", xrake.RakeWarning)
+            seconds, result = timed(call)
+            slopes = data.rake.problem(hard=HARD).sensitivity(of=entry)
+            assert worst(result["variance"].sel(entry), (slopes**2 * variance).sum()) < 1e-8
+            return seconds, peak(call)
+
+    full, sparse, larger = measured(3143, False), measured(3143, True), measured(31_430, True)
+    times = sparse[0] / full[0]
+    against = f"{times:.1f} times a full table ({duration(full[0])})"
+    yield Row("3,143 rural counties, `variance`", *sparse, against, "5 times", times <= 5)
+    times = larger[0] / sparse[0]
+    yield Row("31,430 of them", *larger, f"{times:.1f} times as long", "15 times", times <= 15)
+
+
+SUITES = [national, uncertain, rural_variance, small]

@@ -148,7 +148,7 @@ _PROBLEM = [
     option("--na-values", multiple=True, metavar="WORD", help="Another word for no value. Repeats."),
     option("--text", multiple=True, metavar="A,B,...", help="Columns to keep as text."),
     option("--strict", is_flag=True, help="On any warning, write nothing and exit with 2."),
-    option("--verbose", "-v", is_flag=True, help="Print the route, and each solver that is tried."),
+    option("--verbose", is_flag=True, help="Print the route, and each solver that is tried."),
     option("--json", "as_json", is_flag=True, help="Print the outcome as JSON."),
 ]
 

@@ -14,7 +14,7 @@ from xrake.core.batch import CHUNK, Batch, chunks
 from xrake.core.solution import Solution
 from xrake.core.system import Kind, Settings
 from xrake.core.threads import Progress, each
-from xrake.core.uncertainty.noise import gram
+from xrake.core.uncertainty.noise import gram, with_diagonal
 
 _CHUNKS_PER_PRODUCT = 20
 """A product of the draws needs few temporaries and gains from a long inner axis, so it takes many chunks."""
@@ -81,7 +81,7 @@ def monte_carlo(
     mean, variance = _moments(draws)
     cells, totals = np.split(mean, [operator.cells])
     solution = replace(centre, cells=cells, totals=totals, multipliers=multipliers, findings=findings)
-    covariance = None if blocks is None else _covariance(draws, mean, blocks)
+    covariance = None if blocks is None else with_diagonal(_covariance(draws, mean, blocks), variance, blocks)
     return replace(solution.blank(operator.components), variance=variance, covariance=covariance, draws=draws)
 
 

@@ -46,6 +46,8 @@ class MemoryDual(Dual):
         self.norms = rows.norms
         self.has_coefficients = not rows.is_plain
         self.has_bounded_cells = reduced.cells.boxed
+        if loss.degree == 2 and not reduced.totals.fixed.all():
+            self.least_sizes = np.where(reduced.totals.fixed, 0.0, reduced.total_scale)
         self.cell_map = LossMap(reduced.cells, loss)
         self._is_unsigned = reduced.is_unsigned and self.cell_map.missing is None
         super().__init__(

@@ -54,6 +54,8 @@ class Dual(ABC):
     """The largest coefficient of each row."""
     has_coefficients = False
     has_bounded_cells = False
+    least_sizes: Array | float = 0.0
+    """The size of each total, where its present cells may be far smaller than their moves."""
 
     def __init__(
         self,
@@ -135,7 +137,7 @@ class Dual(ABC):
     def units(self) -> Array:
         """The size of a multiplier that changes its total by about itself."""
         counts_itself = (self.total_map.inverse_weights > 0) | (self.loss.degree == 2)
-        sizes = self.sum_observed() + np.abs(self.totals) * counts_itself
+        sizes = np.maximum(self.sum_observed() + np.abs(self.totals) * counts_itself, self.least_sizes)
         units = ratio(sizes, self.sum_curvatures(clip=False) + self.total_curvature(clip=False))
         usable = (units > 0) & (units < np.inf)
         if usable.all():

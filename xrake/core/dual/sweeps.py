@@ -15,7 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
-from xrake.core.arrays import Array, ratio
+from xrake.core.arrays import TINY, Array, ratio
 from xrake.core.dual.problem import Dual
 
 MAX_SWEEPS = 10_000
@@ -63,10 +63,15 @@ class Sweeps:
         offsets, cell_rate = self._limits
         have = dual.sums - offsets
         want = dual.totals - offsets
+        # A soft total that has underflowed is taken at the least float, which understates the step.
+        is_lost = (want < TINY) & (offsets == 0) & (dual.total_map.inverse_weights > 0) & (dual.totals >= 0)
+        want = np.where(is_lost, TINY, want)
         excess = np.clip(np.log(have) - np.log(want), -_LARGEST_LOG, _LARGEST_LOG)
         if len(cell_rate) > 1 and not dual.has_bounded_cells:
             # The log of a sum is convex, so on the way down its present rate cannot overshoot.
             cell_rate = np.where(excess > 0, ratio(dual.sum_curvatures(), have), cell_rate)
-        total_rate = ratio(dual.total_curvature(clip=False), want)
+        total_rate = np.where(
+            is_lost, dual.total_map.inverse_weights, ratio(dual.total_curvature(clip=False), want)
+        )
         steps = ratio(excess, cell_rate + total_rate)
         return np.where((want > 0) & np.isfinite(steps), steps, 0.0)

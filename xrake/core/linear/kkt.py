@@ -37,6 +37,8 @@ _LADDER_RIDGE = 1e-12
 _RUNG = 1e-6
 """The ratio of one cap to the one above it: half the digits of a factor, so that the rungs overlap."""
 _MOST_RUNGS = 7
+_PEELINGS = 4
+"""So many times, the missing cells that are held help to hold others."""
 _MOST_ROUNDS = 20
 _SLOW = 0.02
 _STALLED = 0.5
@@ -94,9 +96,12 @@ class KKT:
         """Refine, from `depth` rungs, until the error as a share of the sizes is below the `goal` of each problem."""
         state = _Refinement(self, gap, force, depth)
         before: Array | float = np.inf
+        best: Step | None = None
         while True:
             state.go_round()
             error = state.error()
+            if best is None or not _worst(best.error, goal) <= _worst(error, goal):
+                best = state.step(error)
             pending = error > goal
             if not pending.any():
                 break
@@ -108,7 +113,7 @@ class KKT:
                 break
             else:
                 before = error
-        return state.step(error)
+        return best
 
     def apply(self, gap: Array, force: Array | None, like: Step) -> Step:
         """Take the rounds and the rungs of another solve, so that both are the same linear map."""
@@ -132,7 +137,9 @@ class KKT:
         """The capped curvature and its factor. Rung 0 is the first cap, and the ladder runs down from 1."""
         if number not in self._rungs:
             cap = self._local_cap() if number == 0 else self._top * _RUNG ** (number - 1) / self._column_norms
-            capped = np.minimum(self.curvature, cap)
+            capped = np.minimum(
+                self.curvature, cap if number == 0 else np.minimum(cap, _HEADROOM * self._play)
+            )
             ridge = RIDGE if number == 0 else _LADDER_RIDGE
             solve = factorize(
                 self.rows, capped, self.softness, self.rtol, ridge, self.may_iterate and number == 0
@@ -190,7 +197,32 @@ class KKT:
         softness = self.sizes * rows.norms * softest[rows.components.totals]
         holds_one = self.in_play & (rows.count_cells(self.is_missing) == 1) & (softness > 0)
         alone = rows.least(np.where(holds_one, softness, np.inf), power=2)
-        return np.minimum(self.curvature, np.minimum(alone, self._softest / self._column_norms))
+        return np.minimum(
+            np.minimum(self.curvature, _HEADROOM * self._play),
+            np.minimum(alone, self._softest / self._column_norms),
+        )
+
+    @cached_property
+    def _play(self) -> Array:
+        """For each missing cell, a bound on its move by a unit force if its own totals hold it, and otherwise inf.
+
+        A total holds a cell once it holds no other that is loose, and lets it move as far as all the rest of it can.
+        """
+        rows = self.rows
+        play = np.full(self.is_missing.shape, np.inf)
+        is_loose = self.is_missing
+        nearest = self._local_cap()
+        for _ in range(_PEELINGS):
+            if not is_loose.any():
+                break
+            of_rows = self._diagonal + rows.abs_matvec(np.where(self.is_missing & ~is_loose, play, 0.0), 2)
+            holds_one = self.in_play & (rows.count_cells(is_loose) == 1) & (of_rows > 0)
+            play = np.where(is_loose, rows.least(np.where(holds_one, of_rows, np.inf), power=2), play)
+            is_held = is_loose & (play <= nearest)
+            if not is_held.any():
+                break
+            is_loose = is_loose & ~is_held
+        return play
 
     def _local_cap(self) -> Array | float:
         if not self.is_missing.any():
@@ -198,6 +230,11 @@ class KKT:
         around = self.rows.least(np.where(self._diagonal > 0, self._diagonal, np.inf), power=2)
         around = np.where(around < np.inf, around, self._softest)
         return np.where(self.is_missing, _HEADROOM * around, np.inf)
+
+
+def _worst(error: Array, goal: Array | float) -> float:
+    """Measure the errors of several problems by the sum of the digits that they lack."""
+    return float(np.log(np.maximum(ratio(error, goal), 1.0)).sum())
 
 
 class _Refinement:

@@ -99,7 +99,8 @@ class Reduced:
         """The size of each total, which is never zero.
 
         It is the given value, unless cells of both signs may cancel in it. Then, and for a total of zero,
-        it is the size of the observed cells, or failing that of the totals that share cells with it.
+        it is the size of the observed cells, or failing that of the totals that share cells with it. A
+        loss that shifts its cells moves tiny ones as far as any, so under it a soft total is no smaller than that.
         """
         rows = self.rows
         totals = self.totals
@@ -110,7 +111,24 @@ class Reduced:
         scale = np.maximum(nearest, observed) if may_cancel else np.where(nearest > 0, nearest, observed)
         if not scale.all():
             scale = np.where(scale > 0, scale, rows.abs_matvec(self._least_share(scale)))
-        return np.where(scale > 0, scale, 1.0)
+        scale = np.where(scale > 0, scale, 1.0)
+        if self.system.loss.degree == 2 and self.system.smoothing is None and not totals.fixed.all():
+            scale = np.where(totals.fixed, scale, np.maximum(scale, self._shifts(scale)))
+        return scale
+
+    def _shifts(self, scale: Array) -> Array:
+        """How far the cells of each total would move, under the force that moves the totals around it by their size."""
+        rows = self.rows
+        compliance = np.where(self.cells.fixed | self.cells.unobserved, 0.0, self.cells.inverse_weights)
+        of_rows = rows.abs_matvec(compliance, 2) + np.where(
+            self.totals.unobserved, 0.0, self.totals.inverse_weights
+        )
+        norms = rows.norms
+        forces = ratio(
+            rows.abs_rmatvec(self.active * scale / norms**2),
+            rows.abs_rmatvec(self.active * of_rows / norms**3),
+        )
+        return rows.abs_matvec(compliance * forces)
 
     @cached_property
     def cell_scale(self) -> Array:

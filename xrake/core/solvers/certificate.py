@@ -17,6 +17,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from xrake.core.arrays import Array, ratio
+from xrake.core.dual.problem import LEAST_SIZE
 from xrake.core.presolve.reduce import settle
 from xrake.core.presolve.reduced import Reduced
 from xrake.core.system import Kind
@@ -101,7 +102,9 @@ class Program:
         self.columns = np.flatnonzero(chosen.any(axis=0))
         self.binds = reduced.active & chosen[rows.components.totals] & totals.bounded
         self.may_give_way = totals.fixed & (reduced.given != 0) & (totals.inverse_weights == 0)
-        self.sizes = np.where(self.may_give_way, np.abs(reduced.given), reduced.total_scale)
+        self.sizes = np.maximum(
+            np.where(self.may_give_way, np.abs(reduced.given), reduced.total_scale), LEAST_SIZE
+        )
         self.low = np.where(totals.fixed, reduced.given, totals.low)
         self.high = np.where(totals.fixed, reduced.given, totals.high)
         self.units = rows.least(np.where(self.binds, self.sizes, np.inf), power=1)

@@ -21,7 +21,7 @@ from xrake.core.uncertainty import dense
 from xrake.core.uncertainty.independent import independent_blocks, independent_variance
 from xrake.core.uncertainty.linearised import Linearised
 from xrake.core.uncertainty.maps import Maps
-from xrake.core.uncertainty.noise import CHUNK, Noise, gram
+from xrake.core.uncertainty.noise import CHUNK, Noise, gram, with_diagonal
 from xrake.core.uncertainty.products import LowRank, in_runs
 from xrake.errors import InputError
 
@@ -124,7 +124,7 @@ class Derivative:
             covariance = covariance + more_covariance
         if memory is not None:
             memory[:] = [(noise, variance.copy())]
-        return variance, None if blocks is None else _with_diagonal(covariance, variance, blocks)
+        return variance, None if blocks is None else with_diagonal(covariance, variance, blocks)
 
     def _of_sources(self, noise: Noise, blocks: Array | None) -> tuple[Array, Array]:
         squares, kept = noise.squares(self.apply, keep=blocks is not None)
@@ -183,10 +183,3 @@ class Derivative:
 def _uncertain(variance: Array) -> Array:
     """Number the inputs that have a variance. The first always counts, so that there is one."""
     return np.flatnonzero(variance.any(axis=1) | (np.arange(len(variance)) == 0))
-
-
-def _with_diagonal(covariance: Array, variance: Array, blocks: Array) -> Array:
-    """Put the variances on the diagonal, in place. They have been rid of the rounding that cancellation leaves."""
-    of_blocks = np.where((blocks >= 0)[:, None], variance[blocks].transpose(0, 2, 1), 0.0)
-    np.einsum("nbii->nbi", covariance)[...] = of_blocks
-    return covariance

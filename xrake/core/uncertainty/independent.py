@@ -14,11 +14,12 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
-from xrake.core.arrays import Array, slices, times
+from xrake.core.arrays import Array, ratio, slices, times
 from xrake.core.linear.hessian import coefficient_rows
 from xrake.core.operators.rows import Rows
 from xrake.core.operators.structure import Stage, stage
@@ -29,12 +30,16 @@ from xrake.errors import InputError
 
 _CHUNK = 500_000
 """So many numbers are probed at once, which keeps the temporaries of a solve near the cache."""
+_PRODUCTS = 200_000
+"""So many numbers of a covariance are worked on at once."""
 _MOST_WORK = 3e10
 """So many entries times solves take about half an hour."""
 _PROBES_PER_PAIR = 4
 """The dense way gathers over the cells for each pair of a cell's rows, at the cost of about so many probes."""
 _JOINING_ALLOWANCE = 2
 """A family may add this many times its own probes by joining a stage, since that saves a factor."""
+_LEAST_MOVE = 1e-4
+"""No total is taken to move, for its size, by less than this share of what any other does."""
 _COMPOSITION_TOL = 1e-7
 """Stages that miss the whole derivative by more than this share have lost more than rounding."""
 
@@ -163,7 +168,10 @@ def _stages_compose(
         in_stages = in_stages + after.respond(gap)
     at_once = whole.forward(cells, totals)
 
+    # A missing cell under totals of 0 moves by rounding alone, which is measured against the totals' own scale.
     row_scale = rows.abs_matvec((cells + np.abs(at_once))[:, :, 0]) + totals[:, :, 0]
+    most = rows.components.reduce(np.maximum, ratio(row_scale, whole.scale))
+    row_scale += _LEAST_MOVE * whole.scale * most[rows.components.totals]
     cell_scale = rows.least(row_scale)[:, :, None]
     in_play = (whole.softness < np.inf)[:, :, None]
     error = mismatch(rows, whole.unknown[:, :, None], in_play, in_stages - at_once, cell_scale)
@@ -172,8 +180,8 @@ def _stages_compose(
 
 def _updates(
     derivative: Linearised, cell_prior: Array, row_prior: Array
-) -> Iterator[tuple[Stage, Array, Array]]:
-    """Yield each stage with columns of its U and of its C = Cov(x + y, p), at the cells.
+) -> Iterator[tuple[Stage, Iterator[tuple[Array, Array]]]]:
+    """Yield each stage with runs of the columns of its U and of its C = Cov(x + y, p), at the cells.
 
     The totals are added in stages. Let x be the move of the cells under the earlier rows, and p the gap that
     x leaves in the new rows. Under both sets of rows the move is y = x + U p, where U is the response to a
@@ -196,16 +204,19 @@ def _updates(
             f"Exact variances for {rows.count:,} interlocking totals over {rows.cells:,} cells would take hours. "
             "Use uncertainty='monte_carlo' with samples=, or pass draws=."
         )
+
+    def columns(step: Stage, before: Linearised, after: Linearised, run: slice) -> tuple[Array, Array]:
+        gaps, functionals = _probes(after, step, run)
+        # The gradient of p by u and t, times the priors, is Cov(u, p) and Cov(t, p).
+        by_cells, by_totals = before.backward(rows.rmatvec(functionals))
+        with_cells = by_cells * cell_prior[:, :, None]
+        with_totals = (by_totals - functionals) * row_prior[:, :, None]
+        covariance = before.forward(with_cells, with_totals) + after.forward(with_cells, with_totals)
+        return after.respond(gaps), covariance
+
     for step, (before, after) in zip(plan, itertools.pairwise(partials), strict=True):
-        for run in slices(step.width, cell_prior.size, _CHUNK):
-            gaps, functionals = _probes(after, step, run)
-            # The gradient of p by u and t, times the priors, is Cov(u, p) and Cov(t, p).
-            by_cells, by_totals = before.backward(rows.rmatvec(functionals))
-            with_cells = by_cells * cell_prior[:, :, None]
-            with_totals = (by_totals - functionals) * row_prior[:, :, None]
-            response = after.respond(gaps)
-            covariance = before.forward(with_cells, with_totals) + after.forward(with_cells, with_totals)
-            yield step, response, covariance
+        runs = slices(step.width, cell_prior.size, _CHUNK)
+        yield step, map(partial(columns, step, before, after), runs)
 
 
 def _split(matrix: sp.csc_array, groups: Array) -> Pieces:
@@ -213,9 +224,9 @@ def _split(matrix: sp.csc_array, groups: Array) -> Pieces:
 
     A probe holds a column of U for every group, and products must not mix two of them.
     """
-    order = np.argsort(groups, kind="stable")
+    order = np.argsort(groups, kind="stable").astype(matrix.indices.dtype)
     by_row = matrix[:, order].tocsr()
-    group = groups[order][by_row.indices]
+    group = groups[order].astype(order.dtype)[by_row.indices]
 
     # A piece starts where the group changes, and where a row does.
     is_start = np.ones(by_row.nnz, bool)
@@ -227,7 +238,7 @@ def _split(matrix: sp.csc_array, groups: Array) -> Pieces:
     compressed = (by_row.data, order[by_row.indices], np.append(starts, by_row.nnz))
     pieces = sp.csr_array(compressed, shape=(len(starts), matrix.shape[1]))
     row = np.searchsorted(by_row.indptr, starts, "right") - 1
-    return pieces, row, group[starts]
+    return pieces, row, group[starts].astype(np.intp)
 
 
 def _by_stages(derivative: Linearised, unraked: Array, cell_prior: Array, row_prior: Array) -> Array:
@@ -235,14 +246,12 @@ def _by_stages(derivative: Linearised, unraked: Array, cell_prior: Array, row_pr
     out = unraked.copy()
     of_cells = out[: len(cell_prior)]
     of_totals = out[len(cell_prior) :]
-    last_step = None
-    for step, response, covariance in _updates(derivative, cell_prior, row_prior):
-        if step is not last_step:
-            last_step = step
-            pieces, total_of_piece, _ = _split(derivative.operator.matrix, step.cell_groups)
-        of_cells += np.einsum("ibr,ibr->ib", response, covariance)
-        of_pieces = np.einsum("ibr,ibr->ib", times(pieces, response), times(pieces, covariance))
-        np.add.at(of_totals, total_of_piece, of_pieces)
+    for step, updates in _updates(derivative, cell_prior, row_prior):
+        pieces, total_of_piece, _ = _split(derivative.operator.matrix, step.cell_groups)
+        for response, covariance in updates:
+            of_cells += np.einsum("ibr,ibr->ib", response, covariance)
+            of_pieces = np.einsum("ibr,ibr->ib", times(pieces, response), times(pieces, covariance))
+            np.add.at(of_totals, total_of_piece, of_pieces)
     return out
 
 
@@ -262,7 +271,9 @@ def independent_blocks(derivative: Linearised, variance: Array, blocks: Array) -
         out = _one_block(derivative, variance, blocks[0])
     else:
         out = _blocks_by_stages(derivative, variance, blocks)
-    return (out + out.transpose(0, 1, 3, 2)) / 2
+    out += out.mT
+    out /= 2
+    return out
 
 
 def _one_block(derivative: Linearised, variance: Array, entries: Array) -> Array:
@@ -285,21 +296,20 @@ def _blocks_by_stages(derivative: Linearised, variance: Array, blocks: Array) ->
     count, size = blocks.shape
     operator = derivative.operator
     out = np.zeros((count, variance.shape[1], size, size))
-    # The entry number -1 reads this last row.
-    padding = sp.csr_array((1, operator.cells))
-    entries = sp.vstack([sp.eye_array(operator.cells), operator.matrix, padding])
-    outputs = entries.tocsr()[blocks.ravel()].tocsc()
+    # The entry number -1 reads the last row, which is empty.
+    entries = [sp.eye_array(operator.cells), operator.matrix, sp.csr_array((1, operator.cells))]
+    outputs = sp.vstack(entries, format="csr")[blocks.ravel()].tocsc()
 
     cell_prior, row_prior = _priors(derivative, variance)
     # V is diagonal, so each cell is a group of its own.
-    split = _split(outputs, np.arange(operator.cells))
-    _add_products(out, split, np.ones((*cell_prior.shape, 1)), cell_prior[:, :, None])
-    last_step = None
-    for step, response, covariance in _updates(derivative, cell_prior, row_prior):
-        if step is not last_step:
-            last_step = step
-            split = _split(outputs, step.cell_groups)
-        _add_products(out, split, response, covariance)
+    for run in slices(operator.cells, outputs.nnz // operator.cells + 1, _PRODUCTS):
+        prior = cell_prior[run, :, None]
+        _add_products(out, _split(outputs[:, run], np.arange(len(prior))), np.ones(prior.shape), prior)
+    for step, updates in _updates(derivative, cell_prior, row_prior):
+        split = _split(outputs, step.cell_groups)
+        for response, covariance in updates:
+            _add_products(out, split, response, covariance)
+        del split
     return out
 
 
@@ -310,21 +320,34 @@ def _add_products(out: Array, split: Pieces, left: Array, right: Array) -> None:
     """
     pieces, output, group = split
     count, batch, size, _ = out.shape
-    block = output // size
+    probes = left.shape[2]
+    block, place = np.divmod(output, size)
     # The groups are numbered from -1.
-    group_count = group.max(initial=0) + 2
-    _, pair = np.unique(block * group_count + group, return_inverse=True)
+    order = np.argsort(block * (group.max(initial=0) + 2) + group, kind="stable")
+    is_first = np.ones(len(order), bool)
+    is_first[1:] = (np.diff(block[order]) != 0) | (np.diff(group[order]) != 0)
+    pair = np.cumsum(is_first) - 1
+    starts = np.append(np.flatnonzero(is_first), len(order))
 
-    width = batch * left.shape[2]
-    rows = output[:, None] * batch + np.arange(batch)
-    rows = np.broadcast_to(rows[:, :, None], (len(output), *left.shape[1:]))
-    columns = pair[:, None] * width + np.arange(width)
-    shape = (count * size * batch, (pair.max(initial=0) + 1) * width)
+    def scatter(
+        values: Array, run: slice, rows: Array, first_pair: int, shape: tuple[int, int]
+    ) -> sp.csr_array:
+        sums = times(pieces[order[run]], values)
+        columns = (pair[run, None] - first_pair) * batch * probes + np.arange(batch * probes)
+        rows = np.broadcast_to(rows[:, :, None], sums.shape)
+        return sp.csr_array((sums.ravel(), (rows.ravel(), columns.ravel())), shape=shape)
 
-    def scatter(values: Array) -> sp.csr_array:
-        return sp.csr_array((times(pieces, values).ravel(), (rows.ravel(), columns.ravel())), shape=shape)
-
-    product = (scatter(left) @ scatter(right).T).tocoo()
-    first, problem = np.divmod(product.row, batch)
-    second = product.col // batch
-    out[first // size, problem, first % size, second % size] += product.data
+    # A piece costs its own probes, and a product with each piece of its pair.
+    work = np.cumsum(batch * (probes + np.diff(starts)[pair]))
+    edges = np.append(np.unique(work // _PRODUCTS, return_index=True)[1], len(order))
+    by_row = out.reshape(count * batch * size, size)
+    for run in itertools.starmap(slice, itertools.pairwise(edges)):
+        first, last = pair[run][[0, -1]]
+        partners = slice(starts[first], starts[last + 1])
+        columns = (last + 1 - first) * batch * probes
+        rows = (block[order[run], None] * batch + np.arange(batch)) * size + place[order[run], None]
+        top = rows.min()
+        of_left = scatter(left, run, rows - top, first, (rows.max() + 1 - top, columns))
+        of_right = scatter(right, partners, place[order[partners], None], first, (size, columns))
+        product = (of_left @ of_right.T).tocoo()
+        by_row[top + product.row, product.col] += product.data

@@ -16,7 +16,7 @@ from functools import cached_property
 
 import numpy as np
 
-from xrake.core.arrays import Array, ratio, times
+from xrake.core.arrays import TINY, Array, ratio, times
 from xrake.core.dual.lossmap import LossMap
 from xrake.core.dual.memory import MemoryDual
 from xrake.core.linear.hessian import coefficient_rows, orthogonalise
@@ -102,7 +102,8 @@ class Linearised:
         rows = self.rows
         shares = ratio(self.scale, rows.abs_matvec(np.ones((rows.cells, 1))), np.inf)
         even = rows.least(np.where(self.softness < np.inf, shares, np.inf))
-        even = np.where((even < np.inf) & self.free, even, 0.0)
+        # A curvature that has underflowed could not take the move back.
+        even = np.where((even < np.inf) & ((self.curvature > TINY) | self.unknown), even, 0.0)
         move = even * np.random.default_rng(0).uniform(1, 2, (rows.cells, 1))
         return self._system.solve(rows.matvec(move)[:, :, None], None, _GOAL)
 

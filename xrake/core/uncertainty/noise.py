@@ -106,3 +106,10 @@ def gram(values: Array, blocks: Array, others: Array | None = None) -> Array:
 
     left = members(values)
     return left @ (left if others is None else members(others)).mT
+
+
+def with_diagonal(covariance: Array, variance: Array, blocks: Array) -> Array:
+    """Put the variances on the diagonal, in place. They have been rid of the rounding that cancellation leaves."""
+    of_blocks = np.where((blocks >= 0)[:, None], variance[blocks].transpose(0, 2, 1), 0.0)
+    np.einsum("nbii->nbi", covariance)[...] = of_blocks
+    return covariance

@@ -30,6 +30,8 @@ _WORST_CONDITION = 1e4
 """A matrix of unit diagonal whose inverse has a larger one loses too many digits, since nothing here is refined."""
 _MOST_ENTRIES = 400
 """The work on a tile grows with the square of its entries and the border's rows."""
+_RANK_TOL = 1e-9
+"""A pivot or an eigenvalue of a small matrix of integers is zero, or far above this."""
 _CACHED = 150_000
 """The tiles are taken in runs whose largest matrices hold so many numbers together."""
 
@@ -62,7 +64,7 @@ def tiled_variance(derivative: Linearised, cell_prior: Array, row_prior: Array) 
     # Families of one shape within a tile, such as the causes of a county and of the state, share their e.
     inner_shapes = list(dict.fromkeys(tiles.inner_shape(shape) for shape in shapes))
     sizes = [math.prod(inner_shape) for inner_shape in inner_shapes]
-    if sum(sizes) + tiles.edge > _MOST_ENTRIES or derivative.redundancy.exists:
+    if sum(sizes) + tiles.edge > _MOST_ENTRIES:
         return None
     entries = np.vstack(
         [tiles.members(shape) == np.arange(math.prod(shape))[:, None] for shape in inner_shapes]
@@ -95,11 +97,18 @@ def _variances(
     S, V = (_cells_by_tile(tiles, derivative.rows.masked(values)) for values in (curvature, cell_prior))
     D, border_softness = _rows_by_tile(tiles, derivative.softness)
     W, border_prior = _rows_by_tile(tiles, row_prior)
+    redundancy = derivative.redundancy
+    shares = redundancy.sizes * redundancy.involved if redundancy.exists else np.zeros(row_prior.shape)
+    shares, border_shares = _rows_by_tile(tiles, shares)
+    if border_shares.any():
+        raise np.linalg.LinAlgError
+    in_play = np.hstack([D, np.repeat(border_softness, tiles.count, axis=0)]) < np.inf
+    S[_dependent(rows, in_play, np.isinf(S))] = 0
 
     # The border's own sums Q x come last among the entries.
     E = np.vstack([entries, Q])
     runs = slices(len(S), E.size, _CACHED)
-    of_runs = each(lambda run: _within_tiles(E, P, Q, S[run], D[run], V[run], W[run]), runs)
+    of_runs = each(lambda run: _within_tiles(E, P, Q, S[run], D[run], V[run], W[run], shares[run]), runs)
     of_tiles = _Moments(*(_by_problem(np.concatenate(parts), batch) for parts in zip(*of_runs, strict=True)))
     of_sums = _Moments(*(values.sum(axis=1, keepdims=True) for values in of_tiles))
 
@@ -120,7 +129,49 @@ def _variances(
     return raked(of_tiles), raked(of_sums)
 
 
-def _within_tiles(E: Array, P: Array, Q: Array, S: Array, D: Array, V: Array, W: Array) -> _Moments:
+def _dependent(rows: Array, in_play: Array, is_missing: Array) -> Array:
+    """The missing cells of each tile whose columns are combinations of those of its earlier missing cells.
+
+    The others take up every move of such a cell, so fixing it changes no entry that is determined.
+    """
+    out = np.zeros(is_missing.shape, bool)
+    chosen = np.flatnonzero(is_missing.any(axis=1))
+    U = _first(is_missing[chosen])
+    columns = rows.T[U] * in_play[chosen, None]
+    gram = columns @ columns.mT
+    for k in range(U.shape[1]):
+        is_dependent = gram[:, k, k] < _RANK_TOL
+        out[chosen, U[:, k]] = is_dependent
+        pivots = np.where(is_dependent, np.inf, gram[:, k, k])
+        gram = gram - gram[:, :, k, None] * gram[:, None, k] / pivots[:, None, None]
+    return out & is_missing
+
+
+def _first(is_missing: Array) -> Array:
+    """Number the missing cells of each tile. Others follow, to fill the rows."""
+    return np.argsort(~is_missing, axis=1, kind="stable")[:, : is_missing.sum(axis=1).max(initial=0)]
+
+
+def _sharing(P: Array, S: Array, shares: Array) -> Array:
+    """W N N' W, where N holds the null vectors of the redundant rows, and W their `shares` of a contradiction.
+
+    Added to the Hessian, it makes the inverse leave out the contradiction, as `Redundancy` defines it.
+    """
+    diagonal = S @ P.T
+    # A row with no free cell is left out of the inverse in any case.
+    is_involved = (shares > 0) & (diagonal > 0)
+    free = P * is_involved[:, :, None] * (S > 0)[:, None]
+    values, vectors = np.linalg.eigh(free @ free.mT + ~is_involved[:, :, None] * np.eye(len(P)))
+    null = vectors * (values < _RANK_TOL)[:, None]
+    # Any multiple of W serves, so take the largest that outgrows no diagonal of the Hessian.
+    excess = ratio(shares * is_involved, np.sqrt(diagonal)).max(axis=1, keepdims=True)
+    columns = ratio(shares * is_involved, excess)[:, :, None] * null
+    return columns @ columns.mT
+
+
+def _within_tiles(
+    E: Array, P: Array, Q: Array, S: Array, D: Array, V: Array, W: Array, shares: Array
+) -> _Moments:
     """The moments of E x under the tiles' own rows. S, D, V and W are the diagonals, by (tile, cell or row)."""
     is_missing = np.isinf(S)
     S = np.where(is_missing, 0.0, S)
@@ -131,7 +182,11 @@ def _within_tiles(E: Array, P: Array, Q: Array, S: Array, D: Array, V: Array, W:
         around = around.min(axis=1, initial=np.inf)
         S = np.where(is_missing, np.where(around < np.inf, around, 1.0), S)
     pairs = (P[:, None] * P).reshape(-1, S.shape[1])
-    inverse = _inverse((S @ pairs.T).reshape(len(S), len(P), len(P)), D)
+    hessian = (S @ pairs.T).reshape(len(S), len(P), len(P))
+    chosen = shares.any(axis=1)
+    if chosen.any():
+        hessian[chosen] += _sharing(P, S[chosen], shares[chosen])
+    inverse = _inverse(hessian, D)
     A = S[:, :, None] * _times_shared(inverse, P).swapaxes(1, 2)
     pull = S[:, :, None] * Q.T
     G = pull - A @ (P @ pull)
@@ -156,7 +211,7 @@ def _set_free(is_missing: Array, P: Array, S: Array, A: Array, G: Array) -> tupl
     Both A and G gain (J S)[:, U] inv(Z) times their own rows U, where Z = (A P S)[U, U]. Z is singular if the
     tile's own rows do not determine those cells.
     """
-    U = np.argsort(~is_missing, axis=1, kind="stable")[:, : is_missing.sum(axis=1).max()]
+    U = _first(is_missing)
     picks = (U[:, :, None] == np.arange(S.shape[1])) & is_missing[:, None]
     pulls = S[:, :, None] * picks.swapaxes(1, 2)
     resisted = A @ (P @ pulls)
