@@ -18,17 +18,14 @@ from __future__ import annotations
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import spilu, splu
 
 from xrake.core.arrays import Array
+from xrake.core.linear.ldl import SparseLDL
 
-_LARGEST_FACTORED = 120_000
+_LARGEST_FACTORED = 30_000
 """Past so many cells of a map, multigrid takes less time than a factor."""
 _GIVE = 2e-14
 """δ is this share of the most that a row's pivot could be, which is just above its rounding."""
-_LONG_ROW = 5000
-"""A row with more entries would make the search for an order slow, and goes last anyway."""
-_NO_PIVOTING = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
 
 
 class Preconditioner:
@@ -50,10 +47,9 @@ class Preconditioner:
             softness = softness + rows @ sp.diags_array(inverse) @ rows.T
             rows = rows @ prolongation
             matrix = prolongation.T.tocsr() @ (matrix @ prolongation)
-        whole = sp.block_array([[matrix, rows.T], [rows, -softness]], format="csr")
+        whole = sp.block_array([[matrix, rows.T], [rows, -softness]], format="coo")
         self.count = matrix.shape[0]
-        self.order = _order(whole, rows)
-        self.factor = splu(whole[self.order][:, self.order].tocsc(), "NATURAL", **_NO_PIVOTING)
+        self.factor = SparseLDL(whole)
 
     def solve(self, force: Array, gap: Array) -> tuple[Array, Array]:
         forces = []
@@ -61,8 +57,7 @@ class Preconditioner:
             forces.append(force)
             gap = gap - rows @ (inverse * force)
             force = prolongation.T @ force
-        both = np.concatenate([force, gap])
-        both[self.order] = self.factor.solve(both[self.order])
+        both = self.factor.solve(np.concatenate([force, gap]))
         move, multipliers = np.split(both, [self.count])
         for (inverse, rows, prolongation), force in zip(self.levels[::-1], forces[::-1], strict=True):
             move = prolongation @ move
@@ -83,18 +78,3 @@ def _prolongation(matrix: sp.csr_array) -> sp.csr_array:
     # Gershgorin's bound stands in for the largest eigenvalue.
     damping = 4 / 3 / np.add.reduceat(np.abs(matrix.data), matrix.indptr[:-1])
     return (aggregates - sp.diags_array(damping) @ (matrix @ aggregates)).tocsr()
-
-
-def _order(whole: sp.csr_array, rows: sp.csr_array) -> Array:
-    """Order by minimum degree, but with each row after all its variables, so that no pivoting is needed."""
-    count = rows.shape[1]
-    lengths = np.diff(rows.indptr)
-    is_ordered = np.concatenate([np.ones(count, bool), lengths <= _LONG_ROW])
-    pattern = whole.copy() if is_ordered.all() else whole[is_ordered][:, is_ordered]
-    pattern.data[:] = 1
-    dominant = (pattern + sp.diags_array(2.0 * np.diff(pattern.indptr) + 1)).tocsc()
-    # An incomplete factor that drops everything is the cheapest way to SuperLU's order.
-    places = spilu(dominant, 1, 1, permc_spec="MMD_AT_PLUS_A", **_NO_PIVOTING).perm_c[:count]
-    after = np.zeros(len(lengths))
-    after[lengths > 0] = np.maximum.reduceat(places[rows.indices], rows.indptr[:-1][lengths > 0])
-    return np.argsort(np.concatenate([places, after + 0.5]), kind="stable")
