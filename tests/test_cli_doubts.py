@@ -158,3 +158,19 @@ def test_each_flag_in_a_warning_settles_it(prepare):
     assert advice
     for flag in advice:
         invoke(f"{line} {flag}")
+
+
+def test_the_advice_for_totals_over_periods_is_a_flag_that_works():
+    xr.DataArray([120.0, 240], {"time": MONTHS[::12]}, name="n").to_netcdf("m.nc")
+    said = CliRunner().invoke(main, shlex.split("rake in.nc out.nc --margin m.nc --strict")).stderr
+    assert "xrake.Margin" not in said
+    invoke(f"rake in.nc out.nc --margin m.nc --strict {re.search(r'--period time=[A-Z-]+', said)[0]}")
+    assert_allclose(raked().groupby("time.year").sum(...), [120, 240])
+
+
+def test_verbose_prints_the_route_and_each_solver():
+    Path("m.csv").write_text("iso,n\nFR,480\nDE,960\n")
+    assert "route: " not in invoke("rake in.nc out.nc --margin m.csv")
+    said = invoke("rake in.nc out.nc --margin m.csv --verbose")
+    assert "route: " in said
+    assert "closed form solves" in said

@@ -202,3 +202,8 @@ def test_stamps_that_are_no_starts_of_months():
     years = xr.DataArray([24.0, 36], {"time": pd.to_datetime(["2019-07-01", "2020-07-01"])})
     with pytest.warns(xrake.RakeWarning, match="taken as the start"):
         months.rake(xrake.Margin(years, overlap="time"))
+
+
+def test_quarters_that_are_stamped_in_their_middle():
+    stamps = pd.to_datetime(["2001-02-15", "2001-05-16", "2001-08-16", "2001-11-16"])
+    assert_allclose(xrake.duration(xr.Dataset(coords={"time": stamps})) / 86400, [90, 91, 92, 92])

@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from xrake.core.arrays import Array, incidence
 from xrake.core.linear.blocks import Blocks, work_of
 from xrake.core.linear.cholesky import RIDGE
+from xrake.core.linear.ldl import SparseLDL
 from xrake.core.linear.tiles import Tiles, tilings
 from xrake.core.operators.rows import Rows
 from xrake.core.operators.structure import stage, stages
@@ -41,13 +42,13 @@ _SMALL_BORDER_SHARE = 0.01
 _WIDE_FRONT = 100
 """Past this many rows, the work on a front of a sparse factor outweighs its fill."""
 _SPARSE_RIDGE = 5 * RIDGE
-"""SuperLU cannot skip a pivot that is lost to rounding, so it needs more of a ridge."""
+"""A sparse factor cannot skip a pivot that is lost to rounding, so it needs more of a ridge."""
 _WORK_PER_SUM = 12
 _WORK_PER_READ = 40
 """What a step of conjugate gradients costs in a factor's work, for each term of a sum along axes or read by index."""
 _WORK_PER_PAIR = 100
 _SPARSE_SLOWDOWN = 25
-"""The work of assembling a stored Hessian, for each pair of a cell's rows; and how much slower SuperLU is than BLAS."""
+"""The work of assembling a stored Hessian, for each pair of a cell's rows; and how much slower a sparse factor is than BLAS."""
 _COST_OF_LOOKING = 150
 """Finding the structure of stored rows takes about as long as so many steps."""
 
@@ -145,7 +146,6 @@ def _sparse(rows: Rows) -> Method | None:
     """Bound the fill of eliminating the finest families first, which is small for trees."""
     room = max(_SMALL_FILL, 4 * _FILL_PER_ENTRY * (rows.entries + rows.count))
     remaining = np.ones(rows.count, bool)
-    order = []
     work = _WORK_PER_PAIR * rows.entries**2 / rows.cells
     for step in stages(rows):
         membership = incidence(step.cell_groups[:, None], step.count)
@@ -157,8 +157,7 @@ def _sparse(rows: Rows) -> Method | None:
         if room < 0:
             return None
         remaining[step.new] = False
-        order.append(step.new)
-    return _SparseFactor(rows, np.concatenate(order), work)
+    return _SparseFactor(rows, work)
 
 
 def _narrow(rows: Rows) -> Method | None:
@@ -170,38 +169,31 @@ def _narrow(rows: Rows) -> Method | None:
     if pairs > room:
         return None
     pattern = (rows.powers(1) @ rows.powers(1).T + sp.eye_array(rows.count)).tocsr()
-    order = reverse_cuthill_mckee(pattern, symmetric_mode=True)
-    place = np.argsort(order)
+    place = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
     widths = place - np.minimum.reduceat(place[pattern.indices], pattern.indptr[:-1]).astype(float)
     if widths.sum() > room:
         return None
-    return _SparseFactor(rows, order, _WORK_PER_PAIR * pairs + _SPARSE_SLOWDOWN * (widths @ widths))
+    return _SparseFactor(rows, _WORK_PER_PAIR * pairs + _SPARSE_SLOWDOWN * (widths @ widths))
 
 
 class _SparseFactor:
-    """SuperLU's factor of the Hessian scaled to a unit diagonal, in a given order, with the batch along it."""
+    """The factor of the Hessian scaled to a unit diagonal, with the batch along it."""
 
-    def __init__(self, rows: Rows, order: Array, work: float) -> None:
-        self.order = order
+    def __init__(self, rows: Rows, work: float) -> None:
         self.work = work
-        self.matrix = rows.matrix.tocsr()[order]
+        self.matrix = rows.matrix.tocsr()
 
     def factor(self, curvature: Array, diagonal: Array) -> Solve:
-        from scipy.sparse.linalg import splu
-
         count, batch = diagonal.shape
-        scale = 1 / np.sqrt(diagonal[self.order].T.reshape(-1, 1))
+        scale = 1 / np.sqrt(diagonal.T.reshape(-1, 1))
         stacked = sp.kron(sp.eye_array(batch), self.matrix, format="csr")
         root = sp.diags_array(scale[:, 0]) @ stacked @ sp.diags_array(np.sqrt(curvature.T.ravel()))
-        hessian = (root @ root.T).tocsc()
-        hessian = hessian + sp.diags_array(1 + _SPARSE_RIDGE - hessian.diagonal())
-        factor = splu(hessian.tocsc(), "NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        hessian = root @ root.T
+        factor = SparseLDL(hessian + sp.diags_array(1 + _SPARSE_RIDGE - hessian.diagonal()))
 
         def solve(rhs: Array) -> Array:
-            flat = rhs[self.order].transpose(1, 0, 2).reshape(count * batch, -1)
+            flat = rhs.transpose(1, 0, 2).reshape(count * batch, -1)
             found = factor.solve(flat * scale) * scale
-            out = np.empty(rhs.shape)
-            out[self.order] = found.reshape(batch, count, -1).transpose(1, 0, 2)
-            return out
+            return np.ascontiguousarray(found.reshape(batch, count, -1).transpose(1, 0, 2))
 
         return solve

@@ -27,6 +27,9 @@ from xrake.core.operators.structured import NestedRows
 from xrake.core.passes import LEAST_SHARE, add_up, products
 from xrake.core.threads import each, shares
 
+_MOST_SLOTS = 4
+"""Among more groupings than this, eliminating one saves too few steps to pay for itself."""
+
 GivesWay = Callable[[int], bool]
 Iterate = Callable[[Array, float, int, GivesWay], tuple[Array, int]]
 """Takes right-hand sides, and the rest as `ConjugateGradients` does. Gives the solution and the most steps taken."""
@@ -34,7 +37,7 @@ Iterate = Callable[[Array, float, int, GivesWay], tuple[Array, int]]
 
 def iteration(rows: Rows, curvature: Array, diagonal: Array, own: Array, left_out: Array) -> Iterate:
     """Prepare the iteration, given the diagonal of H, its part from the cells, and the rows to leave out."""
-    if isinstance(rows, NestedRows):
+    if isinstance(rows, NestedRows) and len(rows.sums.slots) <= _MOST_SLOTS:
         if "elimination" not in rows.cache:
             rows.cache["elimination"] = Elimination(rows.sums)
         return _by_schur_complements(rows.cache["elimination"], curvature, diagonal, own, left_out)
