@@ -55,6 +55,9 @@ def test_released_call_keeps_its_answer(file_name, tmp_path):
         if not name.startswith(released.UNSETTLED):
             expected = values(saved[name])
             floor = 1e-9 * np.nanmax(np.abs(expected), initial=0)
+            if name.startswith("variance_"):
+                # An exact total's variance is only the rounding of its cells'.
+                floor += 1e-20 * np.nanmax(values(saved["variance"]))
             assert_allclose(values(fresh[name]), expected, 1e-8, floor, err_msg=name)
 
 

@@ -39,7 +39,8 @@ class Margin:
         region that holds its centre, named by the column of the dim's name, or else by the index.
     how : {"sum", "mean", "share"}
         The mean is weighted by the call's ``measure``. Shares are fractions or percentages of the grand total, which
-        is that of the other hard totals, or else the data's.
+        is that of the other hard totals, or else the data's. Those that add up to a whole within each group are
+        shares of that group.
     coefficients : DataArray, optional
         Dense or sparse. The total is then ``(coefficients * data).sum(...)``.
     weights : number or DataArray

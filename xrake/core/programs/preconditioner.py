@@ -20,7 +20,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from xrake.core.arrays import Array
-from xrake.core.linear.ldl import SparseLDL
+from xrake.core.linear.ldl import RefinedLDL
 
 _LARGEST_FACTORED = 30_000
 """Past so many cells of a map, multigrid takes less time than a factor."""
@@ -49,7 +49,7 @@ class Preconditioner:
             matrix = prolongation.T.tocsr() @ (matrix @ prolongation)
         whole = sp.block_array([[matrix, rows.T], [rows, -softness]], format="coo")
         self.count = matrix.shape[0]
-        self.factor = SparseLDL(whole)
+        self.factor = RefinedLDL(whole)
 
     def solve(self, force: Array, gap: Array) -> tuple[Array, Array]:
         forces = []

@@ -55,9 +55,7 @@ class Saddle:
             curvature = self.root.T.tocsr() @ self.root
             self.preconditioner = Preconditioner(curvature, diagonal, self.rows, program.has_multigrid)
 
-    def solve(
-        self, start: Array, targets: Array, force: Array | None = None, rounds: int = _ROUNDS
-    ) -> tuple[Array, Array, Array]:
+    def solve(self, start: Array, targets: Array, force: Array | None = None) -> tuple[Array, Array, Array]:
         """Give u, λ, and whether each problem's error is small. The held variables stay at their `start`."""
         program = self.program
         values = start.copy()
@@ -65,7 +63,11 @@ class Saddle:
         error = np.zeros((self.owners.count, start.shape[1]))
         best = np.full((2, *error.shape), np.inf)
         running = np.full(error.shape, len(self.diagonal) > 0)
-        for _ in range(rounds):
+        # A solution of zero is found only to the rounding of the start.
+        least_energy = (
+            program.of_variables.add(start * program.gradient(start)) * (_ROUNDED_FORCE / _GOAL) ** 2
+        )
+        for _ in range(_ROUNDS):
             if not running.any():
                 break
             gap = (targets - program.rows @ values) * self.is_live * program.of_rows.repeat(running)
@@ -80,7 +82,11 @@ class Saddle:
 
             gradient = program.gradient(values)
             energy = program.of_variables.add(values * gradient)
-            energy = np.abs(energy) + self.owners.add(self.diagonal * values[self.free] ** 2)
+            energy = (
+                np.abs(energy)
+                + self.owners.add(self.diagonal * values[self.free] ** 2)
+                + np.abs(least_energy)
+            )
             pressure = self.rows.T @ multipliers
             residual = (-gradient if force is None else force - gradient)[self.free]
             # Below the rounding of the forces, conjugate gradients would run off along a direction with no curvature.
