@@ -28,6 +28,17 @@ def test_every_loss_and_kind_of_uncertainty(first, paths):
             assert rural.judge(rural.generate(seed)) == [], seed
 
 
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(1880, id="a county of exact zeros and gaps has no variance in a tiny unit"),
+        pytest.param(1668, id="the redundant zeros of a tiny county contradict nothing"),
+    ],
+)
+def test_rare_tables(seed):
+    assert rural.judge(rural.generate(seed)) == []
+
+
 def variances(data, variance):
     return data.rake(hard=STATE, variance=variance, return_covariance=False)["variance"]
 

@@ -42,7 +42,9 @@ class Redundancy:
     null vectors that orthogonalising them finds.
     """
 
-    def __init__(self, rows: Rows, hard: Array, free: Array, sizes: Callable[[], Array]) -> None:
+    def __init__(
+        self, rows: Rows, hard: Array, free: Array, sizes: Callable[[], Array] | None = None
+    ) -> None:
         self.rows = rows
         self.hard = hard
         self.free = np.broadcast_to(free, (rows.cells, hard.shape[1]))
@@ -59,7 +61,10 @@ class Redundancy:
 
     @cached_property
     def sizes(self) -> Array:
-        return np.where(self.hard, self._read_sizes(), 0.0)
+        """W. If none was given, all the totals count alike."""
+        return np.where(
+            self.hard, self.rows.norms**2 if self._read_sizes is None else self._read_sizes(), 0.0
+        )
 
     @cached_property
     def exists(self) -> bool:
@@ -75,7 +80,7 @@ class Redundancy:
     @cached_property
     def null_vector(self) -> Array:
         """Random multipliers that move no free cell, and are nonzero wherever such multipliers can be."""
-        even = Redundancy(self.rows, self.hard, self.free, lambda: self.rows.norms**2)
+        even = Redundancy(self.rows, self.hard, self.free)
         probe = self.rows.norms * np.random.default_rng(0).uniform(-1, 2, (self.rows.count, 1))
         return even.multipliers((probe * self.hard)[:, :, None])[:, :, 0]
 
@@ -128,7 +133,11 @@ class Redundancy:
             return np.zeros(change.shape)
         islands = self._islands
         if islands is None:
-            return self._project(self._plain_rows, change)[0]
+            found, is_trusted = self._project(self._plain_rows, change)
+            if is_trusted.all() or self._read_sizes is None:
+                return found
+            # Sizes far apart have spoilt it. The totals that take no part are known without them, and are left out.
+            return self._project(self._involved_plain_rows, change * self.involved[:, :, None])[0]
         excess = islands @ change.reshape(self.sizes.size, -1)
         size = abs(islands) @ self.sizes.reshape(-1, 1)
         return (islands.T @ ratio(excess, size)).reshape(change.shape)
@@ -152,6 +161,10 @@ class Redundancy:
     @cached_property
     def _plain_rows(self) -> KKT:
         return self._system(self.hard & self.rows.plain[:, None])
+
+    @cached_property
+    def _involved_plain_rows(self) -> KKT:
+        return self._system(self.involved & self.rows.plain[:, None])
 
     @cached_property
     def _islands(self) -> sp.sparray | None:

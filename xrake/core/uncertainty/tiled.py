@@ -32,6 +32,8 @@ _MOST_ENTRIES = 400
 """The work on a tile grows with the square of its entries and the border's rows."""
 _RANK_TOL = 1e-9
 """A pivot or an eigenvalue of a small matrix of integers is zero, or far above this."""
+_NEGLIGIBLE = 1e-150
+"""The curvature of the missing cells in a tile that has no other. Its rounding must not show in any unit."""
 _CACHED = 150_000
 """The tiles are taken in runs whose largest matrices hold so many numbers together."""
 
@@ -180,7 +182,9 @@ def _within_tiles(
         diagonal = S @ P.T + D
         around = np.where((P > 0) & (diagonal[:, :, None] > 0), diagonal[:, :, None], np.inf)
         around = around.min(axis=1, initial=np.inf)
-        S = np.where(is_missing, np.where(around < np.inf, around, 1.0), S)
+        least = np.where(diagonal > 0, diagonal, np.inf).min(axis=1, keepdims=True, initial=np.inf)
+        least = np.where(least < np.inf, least, _NEGLIGIBLE)
+        S = np.where(is_missing, np.where(around < np.inf, around, least), S)
     pairs = (P[:, None] * P).reshape(-1, S.shape[1])
     hessian = (S @ pairs.T).reshape(len(S), len(P), len(P))
     chosen = shares.any(axis=1)
