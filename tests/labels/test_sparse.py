@@ -55,3 +55,25 @@ def test_coefficients_with_one_stored_value():
     data = xr.DataArray([1.0, 2, 3], dims="i")
     coefficients = data.copy(data=sparse.COO.from_numpy(np.array([0.0, 2, 0])))
     assert_allclose(data.rake(xrake.Margin(5.0, coefficients=coefficients)).raked, [1, 2.5, 3])
+
+
+@pytest.mark.parametrize("measure", [None, "by row", "dense", "sparse", "sparse, as the data"])
+@pytest.mark.parametrize("has_coefficients", [False, True])
+def test_the_zeros_that_are_not_stored_count_toward_a_mean(measure, has_coefficients):
+    dense = xr.DataArray([[0.0, 2, 4], [1, 0, 0], [3, 3, 0]], {"row": list("abc"), "column": list("xyz")})
+    sizes = dense.copy(data=np.arange(1.0, 10).reshape(3, 3))
+    sizes = {
+        None: 1 + 0 * dense,
+        "by row": sizes.sum("column"),
+        "sparse, as the data": sizes * (dense > 0),
+    }.get(measure, sizes)
+    coefficients = dense.copy(data=[[1.0, 2, 3]] * 3) if has_coefficients else None
+    means = xr.DataArray([3.0, 5, 7], {"column": dense.column})
+
+    def made_sparse(array):
+        return array.copy(data=sparse.COO.from_numpy(array.values))
+
+    given = None if measure is None else made_sparse(sizes) if measure.startswith("sparse") else sizes
+    margin = xrake.Margin(means, how="mean", coefficients=coefficients)
+    raked = made_sparse(dense).rake(margin, measure=given).raked.as_numpy()
+    assert_allclose(raked.weighted(sizes).mean("row"), means)

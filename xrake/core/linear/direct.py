@@ -48,7 +48,7 @@ _WORK_PER_READ = 40
 """What a step of conjugate gradients costs in a factor's work, for each term of a sum along axes or read by index."""
 _WORK_PER_PAIR = 100
 _SPARSE_SLOWDOWN = 25
-"""The work of assembling a stored Hessian, for each pair of a cell's rows; and how much slower a sparse factor is than BLAS."""
+"""The work of assembling a stored Hessian, for each pair of a cell's rows; and a sparse factor's time over BLAS's."""
 _COST_OF_LOOKING = 150
 """Finding the structure of stored rows takes about as long as so many steps."""
 

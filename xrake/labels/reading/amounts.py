@@ -15,6 +15,7 @@ from xrake.core.arrays import Array
 from xrake.core.losses import Loss
 from xrake.core.system import Side
 from xrake.labels.reading.checks import check_measure, refuse
+from xrake.labels.reading.unstored import sizes_of_unstored
 from xrake.labels.structure.entries import Entries
 
 _ONE = np.ones((1, 1))
@@ -97,9 +98,9 @@ def read_scales(entries: Entries, measure: Array | None, absent: Array) -> Scale
     totals = np.ones((operator.totals, existing.shape[1]))
     if any(are_means):
         sums = operator.matvec(existing)
-        for span, is_mean in zip(entries.spans, are_means, strict=True):
+        for margin, span, is_mean in zip(entries.margins, entries.spans, are_means, strict=True):
             if is_mean:
-                totals[span] = sums[span]
+                totals[span] = sums[span] + sizes_of_unstored(entries, margin, span)
         remedy = "A mean needs coefficients with a positive sum; use how='sum'."
         refuse(entries, totals < 0, totals, operator.cells, "The coefficients have a negative sum", remedy)
     if measure is not None and entries.grid.families:
