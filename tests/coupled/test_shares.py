@@ -29,7 +29,7 @@ def test_groups_that_do_not_nest_give_the_grand_total():
 
 
 def test_coefficients_that_add_up_to_one_give_the_grand_total():
-    parts = xr.DataArray([[1, 0.3, 0], [0, 0.7, 1]], {"band": ["young", "old"], "age": AGES})
+    parts = xr.DataArray([[1, 0.1, 0], [0, 0.9, 1]], {"band": ["young", "old"], "age": AGES})
     census = Margin(xr.DataArray([300.0, 700], {"band": parts.band}), coefficients=parts)
     assert_allclose(SURVEY.rake([census, SEXES]).raked.sum("age"), [520, 480])
 
@@ -58,3 +58,32 @@ def test_the_derivative_of_shares_within_groups():
 def test_shares_that_are_nearly_whole_in_each_group_are_doubted():
     with pytest.warns(xrake.RakeWarning, match="between 94 and 96 within each 'region'"):
         people().rake(Margin(PERCENT - xr.DataArray([2, 2.5, 3], REGIONS), how="share"))
+
+
+@pytest.mark.parametrize("by_dim", [False, True])
+@pytest.mark.parametrize(
+    ("counts", "percent", "yes"),
+    [
+        (COUNTS.where(COUNTS < 400, 0), PERCENT, [120, 150, 0]),
+        (COUNTS, PERCENT.where(COUNTS < 400), [120, 150, 250]),
+        (COUNTS, PERCENT[:1], [120, 150, 250]),
+    ],
+    ids=["a group with nobody", "a group with no shares", "shares for one group"],
+)
+def test_a_group_may_be_left_out(counts, percent, yes, by_dim):
+    data = people().groupby(["region", "answer"]).sum() if by_dim else people()
+    raked = data.rake([counts, Margin(percent, how="share")]).raked
+    raked = raked if by_dim else raked.groupby(["region", "answer"]).sum()
+    assert_allclose(raked.sel(answer="yes"), yes, atol=1e-12)
+
+
+def test_shares_of_the_groups_do_not_give_the_wholes_within_them():
+    with pytest.raises(xrake.InputError, match="multiply the shares"):
+        people().rake([Margin(COUNTS / 10, how="share"), Margin(PERCENT, how="share")])
+
+
+def test_zeros_need_no_total_for_the_others_to_give_the_whole():
+    data = SURVEY.where(SURVEY.age != AGES[-1], 0)
+    assert_allclose(
+        data.rake([xr.DataArray([100.0, 200], {"age": AGES[:2]}), SEXES]).raked.sum("age"), [156, 144]
+    )

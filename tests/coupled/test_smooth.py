@@ -1,5 +1,6 @@
 """Smooth adjustments, in time and on maps."""
 
+import warnings
 from unittest import mock
 
 import cvxpy as cp
@@ -336,3 +337,40 @@ def test_under_inverse_variance_the_scale_is_the_deviation(loss):
     call = {"margins": (truth * measure).groupby("year").sum(), "smooth": "time", "measure": measure}
     found = data.rake(weights="inverse_variance", variance=deviation**2, loss=loss, **call)
     assert_allclose(found.raked, data.rake(weights=deviation**-2, loss="quadratic", **call).raked)
+
+
+@pytest.mark.parametrize("seed", [166, 239, 249, 372])
+def test_of_equally_smooth_maps_within_bounds_the_least_adjustment_is_taken(seed):
+    rng = np.random.default_rng(seed)
+    shape = tuple(rng.integers(8, 16, 2))
+    y = rng.lognormal(0, 1, shape)
+    y[rng.random(shape) < rng.choice([0, 0.3, 0.6])] = 0
+    y[rng.random(shape) < rng.choice([0, 0.2, 0.4])] = np.nan
+    rows, columns = np.indices(shape)
+    region = rows * 3 // shape[0] * 3 + columns * 3 // shape[1]
+    truth = np.nan_to_num(y) * rng.lognormal(0, 1, 9)[region]
+    order = int(rng.choice([1, 2]))
+    data = xr.DataArray(y, {"region": (("a", "b"), region)}, ["a", "b"])
+    totals = xr.DataArray(np.bincount(region.ravel(), truth.ravel()), {"region": range(9)})
+    with warnings.catch_warnings(action="ignore", category=xrake.RakeWarning):
+        raked = data.rake(
+            totals, upper=data.copy(data=1.5 * truth), smooth=xrake.Smooth(["a", "b"], order)
+        ).raked
+
+    is_land = ~np.isnan(y)
+    units = np.eye(y.size).reshape(*shape, -1)
+    D = np.vstack([np.diff(units, order, axis).reshape(-1, y.size) for axis in (0, 1)])
+    D = D[~D[:, ~is_land.ravel()].any(axis=1)][:, is_land.ravel()]
+    y, upper = y[is_land], 1.5 * truth[is_land]
+    sums = np.eye(9)[region[is_land]].T * y
+
+    def within(a, slack=0.0):
+        return [a[y > 0] >= -1 - slack, a[y > 0] <= upper[y > 0] / y[y > 0] - 1 + slack]
+
+    a = cp.Variable(len(y))
+    solved(cp.sum_squares(D @ a), [sums @ (1 + a) == totals.values, *within(a)])
+    flat = null_space(np.vstack([D, sums]))
+    if flat.size:
+        a = a.value + flat @ cp.Variable(flat.shape[1])
+        cp.Problem(cp.Minimize(cp.sum_squares(a)), within(a, 1e-8)).solve(cp.CLARABEL)
+    assert_allclose(raked.values[is_land], y * (1 + a.value), 0, 1e-4)

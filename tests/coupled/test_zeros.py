@@ -127,3 +127,10 @@ def test_an_infeasibility_names_the_soft_zeros_that_it_rests_on():
         with pytest.raises(xrake.InfeasibleError, match=r"(?s)soft total of 0.*'large'.*'poor'"):
             seed.rake({"count": 1.0, "profile": controls})
     assert_allclose(seed.rake({"count": 1.0, "profile": controls}, loss="quadratic").raked, 0.5)
+
+
+@pytest.mark.parametrize("loss", ["entropic", "chi2", "logistic"])
+def test_a_zero_between_equal_bounds_passes_no_variance_on(loss):
+    options = {"lower": 0, "upper": 3 * HOMES, "loss": loss, "weights": "inverse_variance"}
+    found = HOMES.rake(130.0, variance=VARIANCE, **options)["variance"]
+    assert_allclose(found, [0, *HOMES[1:].rake(130.0, variance=VARIANCE, **options)["variance"].values])

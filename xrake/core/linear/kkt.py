@@ -137,9 +137,10 @@ class KKT:
         """The capped curvature and its factor. Rung 0 is the first cap, and the ladder runs down from 1."""
         if number not in self._rungs:
             cap = self._local_cap() if number == 0 else self._top * _RUNG ** (number - 1) / self._column_norms
-            capped = np.minimum(
-                self.curvature, cap if number == 0 else np.minimum(cap, _HEADROOM * self._play)
-            )
+            if number > 0:
+                # A missing cell that its own totals hold needs no more than a rung above its play.
+                cap = np.minimum(cap, self._play / _RUNG)
+            capped = np.minimum(self.curvature, cap)
             ridge = RIDGE if number == 0 else _LADDER_RIDGE
             solve = factorize(
                 self.rows, capped, self.softness, self.rtol, ridge, self.may_iterate and number == 0

@@ -121,25 +121,3 @@ class Program:
             return moves[variables], multipliers[rows]
 
         return close
-
-
-@dataclass
-class Point:
-    """Where each problem ended. `sides` is -1 on a variable that its lower bound holds, and 1 for its upper."""
-
-    values: Array
-    multipliers: Array
-    sides: Array
-    converged: Array
-    iterations: Array
-
-    @classmethod
-    def at_start(cls, program: Program) -> Point:
-        count = program.of_variables.count
-        return cls(
-            values=np.zeros(len(program.low)),
-            multipliers=np.zeros(len(program.targets)),
-            sides=np.where(program.low == program.high, -1, 0).astype(np.int8),
-            converged=np.zeros(count, bool),
-            iterations=np.zeros(count, np.int32),
-        )

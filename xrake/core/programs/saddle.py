@@ -55,7 +55,9 @@ class Saddle:
             curvature = self.root.T.tocsr() @ self.root
             self.preconditioner = Preconditioner(curvature, diagonal, self.rows, program.has_multigrid)
 
-    def solve(self, start: Array, targets: Array, force: Array | None = None) -> tuple[Array, Array, Array]:
+    def solve(
+        self, start: Array, targets: Array, force: Array | None = None, rounds: int = _ROUNDS
+    ) -> tuple[Array, Array, Array]:
         """Give u, λ, and whether each problem's error is small. The held variables stay at their `start`."""
         program = self.program
         values = start.copy()
@@ -67,7 +69,7 @@ class Saddle:
         least_energy = (
             program.of_variables.add(start * program.gradient(start)) * (_ROUNDED_FORCE / _GOAL) ** 2
         )
-        for _ in range(_ROUNDS):
+        for _ in range(rounds):
             if not running.any():
                 break
             gap = (targets - program.rows @ values) * self.is_live * program.of_rows.repeat(running)

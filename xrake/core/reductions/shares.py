@@ -24,8 +24,8 @@ from xrake.core.system import Settings, Shares, System
 from xrake.core.uncertainty.derivative import Derivative
 from xrake.core.uncertainty.products import LowRank, Products
 
-_ONCE = 1e-9
-"""Totals hold a cell once if their shares of it miss 1 by less than this."""
+_ONCE = 3e-7
+"""Totals hold a cell once if their shares of it miss 1 by less than this, which is the rounding of float32."""
 _EXACTLY = 1e-14
 """The accuracy to which a combination of totals is sought."""
 
@@ -129,7 +129,9 @@ def find_shares(system: System, is_hard: Array, of_cells: Array, of_totals: Arra
     """
     operator = system.operator
     count = int(of_totals.max()) + 1
-    exists = operator.masked(np.broadcast_to(~system.absent, (operator.cells, system.absent.shape[1])) * 1.0)
+    # A zero that the loss holds adds nothing, whether or not a total holds it.
+    may_count = ~system.absent & ((system.cells.observed != 0) | (system.loss.degree == 2))
+    exists = operator.masked(may_count * 1.0)
     of_hard = np.where(is_hard.any(axis=1), _groups_of_totals(system, of_cells), -1)
     is_hard = is_hard & (of_hard >= 0)[:, None]
     combination = np.zeros(is_hard.shape)
@@ -190,5 +192,5 @@ def _nearest_to_once(system: System, chosen: Array, exists: Array) -> Array:
     equations = KKT(rows, exists, np.where(chosen[rows.index], 0.0, np.inf), np.where(sizes > 0, sizes, 1.0))
     found = equations.solve(rows.matvec(exists)[:, :, None], None, _EXACTLY).multipliers[:, :, 0]
     out = np.zeros(chosen.shape)
-    out[rows.index] = np.where(np.abs(found - np.rint(found)) < _ONCE / 1000, np.rint(found), found)
+    out[rows.index] = np.where(np.abs(found - np.rint(found)) < 100 * _EXACTLY, np.rint(found), found)
     return out

@@ -27,8 +27,10 @@ def with_shares(model: Model) -> Model:
     if not margins:
         return model
     is_hard = ~np.isnan(system.totals.observed) & (system.totals.weights == np.inf)
+    is_hard_share = np.zeros(is_hard.shape, bool)
     for _, span in margins:
-        is_hard[span] = False
+        is_hard_share[span] = is_hard[span]
+    is_hard &= ~is_hard_share
 
     found = []
     for margin, span in margins:
@@ -39,16 +41,35 @@ def with_shares(model: Model) -> Model:
         within = entries.layout.shared_within[margin.target.name]
         shares = find_shares(system, is_hard, *_groups(model, margin, span, within))
         _check_shares(model, shares)
-        if within and _lacks_a_whole(model, shares, is_hard):
+        if within and _lacks_a_whole(model, shares, is_hard | _resizing(model, shares, is_hard_share)):
             raise not_one_whole(margin.target, within)
         found.append(shares)
 
     factors = np.multiply.reduce([Wholes(shares, system).factors for shares in found])
+    is_share = np.logical_or.reduce([shares.of_totals >= 0 for shares in found])[:, None]
+    # A group with nothing in it has no shares to meet.
+    has_groups = bool(entries.layout.batch) or any(shares.count > 1 for shares in found)
+    is_void = is_share & (np.isnan(system.totals.observed) | ((factors == 0) & has_groups))
+    factors = np.where(is_void & ~(factors > 0), 1.0, factors)
     fault = "The grand total of these shares is not positive"
     refuse(entries, ~(factors > 0), None, entries.grid.cells, fault, "Give a grand total as another margin.")
-    totals = scale_side(system.totals, factors, system.loss)
+    totals = replace(system.totals, observed=np.where(is_void, np.nan, system.totals.observed))
+    totals = scale_side(totals, factors, system.loss)
     scales = replace(model.scales, totals=model.scales.totals * factors)
     return replace(model, system=replace(system, totals=totals, shares=tuple(found)), scales=scales)
+
+
+def _resizing(model: Model, shares: Shares, is_hard_share: Array) -> Array:
+    """Mark the hard shares of other margins, unless those too are shares within these groups or smaller ones."""
+    out = is_hard_share.copy()
+    entries = model.entries
+    within = entries.layout.shared_within
+    pairs = list(zip(entries.margins, entries.spans, strict=True))
+    own = next(margin.target.name for margin, span in pairs if (shares.of_totals[span] >= 0).any())
+    for margin, span in pairs:
+        if set(within[own]) <= set(within.get(margin.target.name, ())):
+            out[span] = False
+    return out
 
 
 def _groups(model: Model, margin: MarginRows, span: slice, within: list[Hashable]) -> tuple[Array, Array]:

@@ -68,6 +68,9 @@ def _with_variances(model: Model, variances: Array) -> Model:
     of_totals = _inverse_curvature(system.totals, system.loss)
     curvature = np.concatenate([of_cells, of_totals])
     weights = np.where(curvature > 0, ratio(curvature, variances, np.inf), np.inf)
+    # Equal bounds hold a value whatever its input, so it is no fixed one.
+    is_pinned = np.concatenate([_is_pinned(system.cells), _is_pinned(system.totals)])
+    is_chosen &= ~is_pinned | (curvature > 0)
     immovable = is_chosen & ~(curvature > 0) & (variances > 0)
 
     def weighed(side: Side, rows: slice) -> Side:
@@ -78,6 +81,10 @@ def _with_variances(model: Model, variances: Array) -> Model:
         system, cells=weighed(system.cells, slice(count)), totals=weighed(system.totals, slice(count, None))
     )
     return replace(model, system=system, immovable=immovable if immovable.any() else None)
+
+
+def _is_pinned(side: Side) -> Array:
+    return np.broadcast_to(side.lower == side.upper, side.observed.shape)
 
 
 def _under_empty_totals(system: System) -> Array:

@@ -43,7 +43,9 @@ def normalised_dims(target: Target, statement: Statement) -> list[Hashable]:
 def dims_within(target: Target, over: list[Hashable], batch: list[Hashable]) -> list[Hashable]:
     """The dims that are part of one problem, and within each label of which the shares are whole."""
     within = [
-        dim for dim in target.axes if dim not in over and dim not in batch and target.axes[dim].size > 1
+        dim
+        for dim in target.axes
+        if dim not in over and dim not in batch and (target.axes[dim].size > 1 or dim in target.groupings)
     ]
     if set(within) & set(target.new):
         raise not_one_whole(target, within)
