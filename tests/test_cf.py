@@ -93,8 +93,8 @@ def test_what_netcdf4_masks_is_missing(case):
     xrake.save(loaded, "again.nc")
     assert_array_equal(reference("again.nc"), expected)
     for flags in ("", "--chunks cell=2"):
-        command(f"rake in.nc out.nc --margin 10 --strict {flags}")
-        assert_allclose(xrake.load("out.nc").raked, 10 * expected / np.nansum(expected), 1e-6)
+        command(f"rake in.nc out.nc --margin {0.999 * np.nansum(expected)} --strict {flags}")
+        assert_allclose(xrake.load("out.nc").raked, 0.999 * expected, 1e-6)
 
 
 def test_a_margin_is_masked_too():

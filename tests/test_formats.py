@@ -40,6 +40,8 @@ def test_released_file_opens_whole(file_name):
     assert sum(saved.rake.summary().problems.values()) == saved.solver_status.size
 
 
+# In one zone a cell of 2, with the standard error 2, becomes 26.
+@pytest.mark.filterwarnings("ignore:.*moved by over 3 standard errors. zone='b', sex='f', age='old'")
 @pytest.mark.parametrize("file_name", released.FILES)
 def test_released_call_keeps_its_answer(file_name, tmp_path):
     saved = xrake.load(FOLDER / file_name)
@@ -47,6 +49,8 @@ def test_released_call_keeps_its_answer(file_name, tmp_path):
     xrake.save(released.FILES[file_name](), path)
     fresh = xrake.load(path)
     assert set(saved.attrs) <= set(fresh.attrs)
+    if "doubts" in saved:
+        fresh["doubts"].values &= np.bitwise_or.reduce(saved.doubts.flag_masks)
     for name in saved.coords:
         xr.testing.assert_equal(fresh[name], saved[name])
     for name in saved.data_vars:

@@ -25,6 +25,9 @@ class Doubt(IntEnum):
     BIASED_ROUNDING = 256
     HELD_BY_THE_LOSS = 512
     ROUNDING_STRAYS = 1024
+    SIZE_OF_TOTALS = 2048
+    MOVED_TOO_FAR = 4096
+    GAPS_IN_A_TABLE = 8192
 
 
 MEANINGS = {
@@ -43,6 +46,9 @@ MEANINGS = {
     Doubt.BIASED_ROUNDING: "A bound that is not whole biases the random rounding.",
     Doubt.HELD_BY_THE_LOSS: "The loss holds a 0, or a value on its bound, that is not exact. Pass loss='quadratic'.",
     Doubt.ROUNDING_STRAYS: "Whole numbers take a soft total far from its fitted value, or part tied cells.",
+    Doubt.SIZE_OF_TOTALS: "The size of the totals betrays a slip: means taken as sums, forgotten draws, or a unit.",
+    Doubt.MOVED_TOO_FAR: "A value near 0 or a bound moved by many standard errors. Pass loss='quadratic' with bounds.",
+    Doubt.GAPS_IN_A_TABLE: "Withheld cells of a table were left out, or its absent rows were imputed. Pass missing=.",
 }
 """What a summary says of a doubt that arose inside a dask task, whose own words stayed on the worker."""
 
@@ -66,6 +72,12 @@ def recording(record: Record) -> Iterator[Record]:
         yield record
     finally:
         _RECORD.reset(token)
+
+
+def raised() -> int:
+    """The bits of the doubts that have been recorded so far."""
+    record = _RECORD.get()
+    return 0 if record is None else record.bits
 
 
 def doubt(kind: Doubt, message: str) -> None:

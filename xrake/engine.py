@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import sys
 from collections.abc import Hashable, Iterable, Iterator
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -20,6 +20,7 @@ from xrake.core.uncertainty.noise import Noise
 from xrake.doubt import Doubt, Record, doubt, recording
 from xrake.labels.doubts import review
 from xrake.labels.doubts.check import Check, settle
+from xrake.labels.doubts.ledger import ledger_of
 from xrake.labels.reading.assemble import Model, assemble
 from xrake.labels.reading.coupling import coupled
 from xrake.labels.reading.noise import read_noise
@@ -27,8 +28,8 @@ from xrake.labels.reading.samples import Samples
 from xrake.labels.reading.seeding import cells_to_seed
 from xrake.labels.review import messages
 from xrake.labels.review.unmatched import find_unmatched, refuse_unmatched
+from xrake.labels.structure.aligned import Aligned
 from xrake.labels.structure.entries import Entries
-from xrake.labels.structure.layout import Layout
 from xrake.options import Request
 from xrake.result import outputs
 from xrake.result.schema import Schema
@@ -43,30 +44,37 @@ _BAR_DELAY = 2
 _Item = TypeVar("_Item")
 
 
-def build(layout: Layout, fold: Iterable[Hashable] = ()) -> Model:
-    """Read a layout's values; the dims `fold` join the operator even if they are a batch."""
+class Answer(NamedTuple):
+    """What every route gives: the variables of a result, and the `Account` of each margin. All may be lazy."""
+
+    variables: dict[str, xr.Variable]
+    ledger: Array
+
+
+def build(aligned: Aligned, fold: Iterable[Hashable] = ()) -> Model:
+    """Read an aligned problem's values; the dims `fold` join the operator even if they are a batch."""
     with np.errstate(all="ignore"):
-        model = assemble(Entries(layout, fold))
-        lacks_its_zeros = layout.is_sparse and layout.data.data.fill_value == 0
-        if lacks_its_zeros and layout.statement.unreachable == "spread":
+        model = assemble(Entries(aligned, fold))
+        lacks_its_zeros = aligned.is_sparse and aligned.data.data.fill_value == 0
+        if lacks_its_zeros and aligned.options.unreachable == "spread":
             added = cells_to_seed(model)
             if len(added):
-                model = assemble(Entries(layout, fold, added))
+                model = assemble(Entries(aligned, fold, added))
         return coupled(model)
 
 
 def batch_of(model: Model, keep: bool = False) -> Batch:
-    return Batch(model.system, keep, in_chunks=model.entries.layout.statement.is_uncertain)
+    return Batch(model.system, keep, in_chunks=model.entries.aligned.is_uncertain)
 
 
-def settings_for(layout: Layout, request: Request) -> Settings:
+def settings_for(aligned: Aligned, request: Request) -> Settings:
     return Settings(
         method=request.method,
         tol=request.tol,
         max_iter=request.max_iter,
-        consistency_tol=layout.statement.consistency_tol,
-        unreachable=layout.statement.unreachable,
-        drops_uncovered=layout.statement.uncovered != "keep",
+        consistency_tol=aligned.options.consistency_tol,
+        unreachable=aligned.options.unreachable,
+        drops_uncovered=aligned.options.uncovered != "keep",
     )
 
 
@@ -78,16 +86,16 @@ def computing(model: Model) -> Iterator[None]:
         yield
 
 
-def solve(model: Model, schema: Schema, batch: Batch | None = None) -> dict[str, xr.Variable]:
+def solve(model: Model, schema: Schema, batch: Batch | None = None) -> Answer:
     """Compute every variable of the schema. `batch` may hold the solution already."""
-    layout = schema.layout
+    aligned = schema.aligned
     request = schema.request
     if not set(schema.twinned or ()) <= set(model.entries.grid.core):
-        model = build(layout, schema.twinned or ())
+        model = build(aligned, schema.twinned or ())
         batch = None
-    check_unmatched(layout)
+    check_unmatched(aligned)
     with computing(model):
-        noise = read_noise(model) if layout.statement.is_uncertain else None
+        noise = read_noise(model) if aligned.is_uncertain else None
         solution = _solution(model, schema, batch or batch_of(model), noise)
         judge(model, solution, request)
         whole = {}
@@ -95,13 +103,15 @@ def solve(model: Model, schema: Schema, batch: Batch | None = None) -> dict[str,
             # Rounding loads SciPy's optimisers, which most calls can do without.
             from xrake.result.whole import rounded
 
-            whole["rounded"] = rounded(model, solution, request)
-        return outputs.variables(model, schema, solution, noise) | whole
+            whole = rounded(model, solution, request)
+        roles = outputs.roles_of(model, solution.findings)
+        variables = outputs.variables(model, schema, solution, noise, roles) | whole
+        return Answer(variables, ledger_of(model, solution, outputs.holds_its_cells(roles)))
 
 
 def _solution(model: Model, schema: Schema, batch: Batch, noise: Noise | None) -> Solution:
     request = schema.request
-    settings = settings_for(schema.layout, request)
+    settings = settings_for(schema.aligned, request)
     if request.integers:
         largest = np.nanmax(np.abs(model.system.totals.observed), initial=1.0)
         settings = settings.replace(tol=min(settings.tol, max(_WHOLE_GAP / largest, ROUNDING)))
@@ -114,25 +124,28 @@ def _solution(model: Model, schema: Schema, batch: Batch, noise: Noise | None) -
     return monte_carlo(batch, settings, samples, schema.sizes[schema.sample_dim], blocks, bar)
 
 
-def arrays(layout: Layout, request: Request, checks: Iterable[Check] = ()) -> dict[str, Array]:
+def arrays(aligned: Aligned, request: Request, checks: Iterable[Check] = ()) -> dict[str, Array]:
     """Solve inside a task."""
-    schema = Schema(layout, request)
+    schema = Schema(aligned, request)
     with recording(Record()) as record:
-        model = build(layout)
+        model = build(aligned)
         settle(checks)
         found = solve(model, schema)
-    found["doubts"] = found["doubts"] | np.int32(record.bits)
+    found.variables["doubts"] = found.variables["doubts"] | np.int32(record.bits)
     return bare(schema, found)
 
 
-def bare(schema: Schema, found: dict[str, xr.Variable]) -> dict[str, Array]:
-    """Give each variable as an array in the order of its dims."""
-    return {name: found[name].transpose(*dims).values for name, (dims, _) in schema.variables.items()}
+def bare(schema: Schema, found: Answer) -> dict[str, Array]:
+    """Give each variable as an array in the order of its dims, and the ledger."""
+    arrays = {
+        name: found.variables[name].transpose(*dims).values for name, (dims, _) in schema.variables.items()
+    }
+    return arrays | {"ledger": found.ledger}
 
 
-def check_unmatched(layout: Layout) -> None:
-    if layout.statement.unreachable != "skip":
-        refuse_unmatched(find_unmatched(layout))
+def check_unmatched(aligned: Aligned) -> None:
+    if aligned.options.unreachable != "skip":
+        refuse_unmatched(find_unmatched(aligned))
 
 
 def judge(model: Model, solution: Solution, request: Request) -> None:

@@ -118,12 +118,13 @@ class Estimator:
             c = np.nan_to_num(ratio(c - estimates[place], wholes[place])) * counts
         found = {"estimate": estimates.reshape(components.count, count, -1).swapaxes(1, 2)}
 
-        if self.design is not None or model.entries.layout.statement.is_uncertain:
+        if self.design is not None or model.entries.aligned.is_uncertain:
             weights = to_amounts(c, model.scales.cells, -1)
             with engine.computing(model):
                 noise = read_noise(model)
                 runs = slices(count, self.solved.unknown.size, _CHUNK)
                 variances = [self._variance(weights, group, run, noise) for run in runs]
+            self.solved.verify()
             errors = np.sqrt(np.concatenate(variances, axis=2))
             found["standard_error"] = np.where(np.isnan(found["estimate"]), np.nan, errors)
         return self._labelled(found, how, labels)
@@ -145,7 +146,7 @@ class Estimator:
 
     def _read(self, values: object) -> Array:
         entries = self.solved.entries
-        layout = entries.layout
+        layout = self.solved.layout
         source = layout.data if layout.statement.dataset is None else layout.statement.dataset
         array = relabel(
             numeric(look_up(source, values, "values"), "values"), layout.data, "values", is_margin=False
@@ -183,12 +184,17 @@ class Estimator:
 
     def _labelled(self, found: dict[str, Array], how: str, groups: dict[Hashable, pd.Index]) -> xr.Dataset:
         entries = self.solved.entries
-        layout = entries.layout
+        aligned = entries.aligned
         sizes = entries.folded | entries.grid.batch_sizes
         clashes = [dim for dim in groups if dim in sizes]
         if clashes:
             raise InputError(f"by gives groups named {clashes[0]!r}, as a batch dim is. Rename them.")
-        coords = dataset.coordinates(layout).copy().to_dataset().drop_dims(layout.summed, errors="ignore")
+        coords = (
+            dataset.coordinates(self.solved.layout)
+            .copy()
+            .to_dataset()
+            .drop_dims(aligned.summed, errors="ignore")
+        )
         result = coords.drop_vars(groups, errors="ignore").assign_coords(
             {dim: (dim, labels) for dim, labels in groups.items()}
         )
@@ -198,6 +204,6 @@ class Estimator:
             variable = xr.Variable(
                 list(sizes), values.reshape(list(sizes.values())), {"long_name": titles[name]}
             )
-            result[name] = variable.transpose(*layout.batch, *groups)
+            result[name] = variable.transpose(*aligned.batch, *groups)
         metadata.tidy_coordinates(result)
         return result

@@ -12,9 +12,8 @@ import xarray as xr
 
 from xrake.errors import InputError
 from xrake.labels import text
-from xrake.labels.structure.layout import Layout
-from xrake.labels.structure.targets import Target
-from xrake.lazy import collapse
+from xrake.labels.structure.aligned import Aligned, AlignedMargin
+from xrake.lazy import aggregates, collapse
 from xrake.lazy.classes import Classes
 from xrake.result.schema import Schema
 
@@ -42,25 +41,33 @@ class Cuts(NamedTuple):
     limit: float
 
 
-def choose_route(layout: Layout, schema: Schema | None = None, cuts: Cuts | None = None) -> Route:
+def choose_route(aligned: Aligned, schema: Schema | None = None, cuts: Cuts | None = None) -> Route:
     """Take the cheapest route that serves. Data in memory has no `cuts`; without a `schema`, nothing is asked yet.
 
     A problem is collapsed to the sums of its classes if that is exact, and either saves work or joins its chunks.
     Otherwise it is solved whole if one task can hold it, and else iterated on across the chunks.
     """
-    route, reason = _choose(layout, schema, cuts)
+    route, reason = _choose(aligned, schema, cuts)
     if schema is not None:
         _LOG.debug("route: %s%s, since %s", route.value, "" if cuts is None else ", on chunks", reason)
     return route
 
 
-def _choose(layout: Layout, schema: Schema | None, cuts: Cuts | None) -> tuple[Route, str]:
-    if cuts is None and (layout.data.size < _LEAST_CELLS or layout.is_sparse):
+def _choose(aligned: Aligned, schema: Schema | None, cuts: Cuts | None) -> tuple[Route, str]:
+    if cuts is None and (aligned.data.size < _LEAST_CELLS or aligned.is_sparse):
         return Route.WHOLE, "the array is small or sparse"
     if cuts is not None and not cuts.dims:
         return Route.WHOLE, "each problem lies in one chunk"
-    obstacle = _needs_whole(layout) or (schema and _asks_for_whole(schema))
-    if not obstacle and _collapses(layout) and _has_few_classes(layout, cuts):
+    obstacle = _needs_whole(aligned) or (schema and _asks_for_whole(schema))
+    if aligned.aggregated or not aligned.options.masks:
+        if cuts is None or cuts.size <= cuts.limit:
+            return Route.WHOLE, "it has aggregates inside the array, or may have cells to impute"
+        obstacle = obstacle or aggregates.obstacle(aligned)
+        if not obstacle:
+            assert schema is not None
+            restated = aggregates.AsMargins(aligned).schema(schema)
+            return _choose(restated.aligned, restated, cuts)
+    if not obstacle and _collapses(aligned) and _has_few_classes(aligned, cuts):
         return Route.COLLAPSED, "the cells fall into few classes"
     if cuts is None or cuts.size <= cuts.limit:
         return Route.WHOLE, f"it has {obstacle}" if obstacle else "the cells do not fall into few classes"
@@ -68,35 +75,34 @@ def _choose(layout: Layout, schema: Schema | None, cuts: Cuts | None) -> tuple[R
     assert schema is not None
     if obstacle := obstacle or _stops_iteration(schema):
         raise InputError(
-            f"Each problem has {cuts.size:,} entries, cut into chunks along {text.labels(cuts.dims)}. With {obstacle} "
-            f"it must be solved in one task, which gathers at most {cuts.limit:,}. If a worker can hold it, rechunk "
-            f"with .chunk({dict.fromkeys(cuts.dims, -1)})."
+            f"Each problem has {cuts.size:,} entries with any draws, cut into chunks along {text.labels(cuts.dims)}. "
+            f"With {obstacle} it must be solved in one task, which gathers at most {cuts.limit:,}. If a worker can "
+            f"hold it, rechunk with .chunk({dict.fromkeys(cuts.dims, -1)})."
         )
     return Route.ITERATED, "no task can hold a problem"
 
 
-def _has_few_classes(layout: Layout, cuts: Cuts | None) -> bool:
-    classes = Classes.of(layout)
+def _has_few_classes(aligned: Aligned, cuts: Cuts | None) -> bool:
+    classes = Classes.of(aligned)
     if cuts is None:
-        return classes.size(batch=[]) * _LEAST_SHRINK <= layout.data.size
-    first, *others = layout.targets
+        return classes.size(batch=[]) * _LEAST_SHRINK <= aligned.data.size
+    first, *others = aligned.margins
     is_table_of_totals = not others and set(classes.dims) <= set(first.kept) and not first.shares
-    return is_table_of_totals or classes.size(layout.batch) <= min(cuts.limit, cuts.size)
+    return is_table_of_totals or classes.size(aligned.batch) <= min(cuts.limit, cuts.size)
 
 
-def _needs_whole(layout: Layout) -> str | None:
+def _needs_whole(aligned: Aligned) -> str | None:
     """What in a problem can only be served with all its cells at hand."""
     found = {
-        "aggregates inside the array": layout.aggregated,
         "coefficients": any(
-            target.coefficients is not None and not target.margin.split for target in layout.targets
+            target.coefficients is not None and not target.split for target in aligned.margins
         ),
-        "missing='impute'": not layout.statement.masks,
-        "draws": layout.draws is not None,
-        "a covariance": layout.statement.covariance is not None,
-        "weights from the uncertainty": layout.statement.weighting,
-        "how='share'": layout.statement.has_shares,
-        **dict.fromkeys(layout.statement.couplings, True),
+        "an array for missing=": "missing" in aligned.arguments,
+        "draws": aligned.draws is not None,
+        "a covariance": not aligned.arguments.keys().isdisjoint(("covariance", "errors")),
+        "weights from the uncertainty": aligned.options.weighting,
+        "how='share'": aligned.has_shares,
+        **dict.fromkeys(aligned.options.couplings, True),
     }
     return next((name for name, present in found.items() if present), None)
 
@@ -113,55 +119,52 @@ def _asks_for_whole(schema: Schema) -> str | None:
     return next((name for name, present in found.items() if present), None)
 
 
-def _collapses(layout: Layout) -> bool:
+def _collapses(aligned: Aligned) -> bool:
     """Whether the cells of a class share one factor, and any variance has a closed form."""
-    if not (layout.loss.proportional or collapse.shifts(layout)) or _may_meet_a_bound(layout):
+    if not (aligned.loss.proportional or collapse.shifts(aligned)) or _may_meet_a_bound(aligned):
         return False
-    if not all(_has_a_plain_border(layout, target) for target in layout.targets if target.margin.split):
+    if not all(_has_a_plain_border(aligned, target) for target in aligned.margins if target.split):
         return False
-    weights = layout.arguments.get("weights", xr.Variable((), 1.0))
+    weights = aligned.arguments.get("weights", xr.Variable((), 1.0))
     if not isinstance(weights.data, np.ndarray) or not 0 < weights.data.min() <= weights.data.max() < np.inf:
         return False
-    if not layout.statement.is_uncertain:
+    if not aligned.is_uncertain:
         return True
 
     # The variance has a closed form for one hard margin.
-    margin = layout.targets[0].margin
-    is_hard = margin.lower is None and margin.upper is None and layout.targets[0].is_hard
-    has_one_class_a_total = len(layout.targets) == 1 and not layout.loss.signed and weights.ndim == 0
-    return is_hard and not layout.targets[0].is_weighted and has_one_class_a_total
+    is_hard = not aligned.margins[0].is_bounded and aligned.margins[0].is_hard
+    has_one_class_a_total = len(aligned.margins) == 1 and not aligned.loss.signed and weights.ndim == 0
+    return is_hard and not aligned.margins[0].is_weighted and has_one_class_a_total
 
 
-def _has_a_plain_border(layout: Layout, target: Target) -> bool:
+def _has_a_plain_border(aligned: Aligned, target: AlignedMargin) -> bool:
     """Whether a split is into one dim of regions, over dims that tell no classes apart."""
     dims = set(getattr(target.coefficients, "dims", ())) - set(target.new)
-    is_simple = (
-        len(target.new) == 1 and not layout.statement.is_uncertain and layout.statement.uncovered != "nan"
-    )
-    return is_simple and not dims & set(Classes.of(layout).dims)
+    is_simple = len(target.new) == 1 and not aligned.is_uncertain and aligned.options.uncovered != "nan"
+    return is_simple and not dims & set(Classes.of(aligned).dims)
 
 
-def _may_meet_a_bound(layout: Layout) -> bool:
+def _may_meet_a_bound(aligned: Aligned) -> bool:
     """Whether there is a bound, other than the lower=0 that a loss without signs keeps by itself."""
-    if "upper" in layout.arguments:
+    if "upper" in aligned.arguments:
         return True
-    lower = layout.arguments.get("lower")
+    lower = aligned.arguments.get("lower")
     if lower is None:
         return False
-    return bool(layout.loss.signed or lower.ndim or lower.chunks or lower.values > 0)
+    return bool(aligned.loss.signed or lower.ndim or lower.chunks or lower.values > 0)
 
 
 def _stops_iteration(schema: Schema) -> str | None:
     """What the iteration cannot serve."""
-    layout = schema.layout
-    targets = layout.targets
+    aligned = schema.aligned
+    targets = aligned.margins
     has_soft_totals = not all(target.is_hard for target in targets)
     found = {
         "split=True, or an overlap that does not nest,": any(target.is_weighted for target in targets),
-        "uncertainty": layout.statement.is_uncertain,
-        "bounds on totals": any(t.margin.lower is not None or t.margin.upper is not None for t in targets),
-        "soft totals under the logistic or quadratic loss": has_soft_totals and not layout.loss.proportional,
-        "unreachable='spread'": layout.statement.unreachable == "spread",
+        "uncertainty": aligned.is_uncertain,
+        "bounds on totals": any(target.is_bounded for target in targets),
+        "soft totals under the logistic or quadratic loss": has_soft_totals and not aligned.loss.proportional,
+        "unreachable='spread'": aligned.options.unreachable == "spread",
         "errors='flag'": schema.request.errors == "flag",
         "method='ipf'": schema.request.method == "ipf",
     }

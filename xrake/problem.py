@@ -16,7 +16,7 @@ from xrake.doubt import Record, recording
 from xrake.errors import InputError
 from xrake.estimate import Estimator, read_groups
 from xrake.labels import html
-from xrake.labels.doubts import review
+from xrake.labels.doubts import answer, review
 from xrake.labels.doubts.check import settle
 from xrake.labels.preparing.statement import state
 from xrake.labels.reading.design import read_design
@@ -53,6 +53,7 @@ if TYPE_CHECKING:
     from xrake.core.batch import Batch
     from xrake.core.system import Side
     from xrake.labels.reading.assemble import Model
+    from xrake.labels.structure.aligned import Aligned
 
 # The longest heading of the repr, "uncertainty:", and a space.
 _HEADING_WIDTH = 13
@@ -74,7 +75,6 @@ class Problem:
     """
 
     _keeps_solutions = True
-    _collapsed: Collapsed | None = None
 
     def __init__(
         self,
@@ -108,27 +108,39 @@ class Problem:
         with recording(Record()) as self._doubts:
             self._layout = Layout(state(data, margins, options, name))
             if self._layout.statement.convert_units:
-                self._layout = Layout(converted(self._layout))
+                self._layout = converted(self._layout)
             self._waiting = review.of_the_call(self._layout)
-        if not self._layout.is_lazy:
-            # Either way the values are read, so that bad ones are refused now.
-            if choose_route(self._layout) == Route.COLLAPSED:
-                self._collapsed = Collapsed(self._layout)
-                self._settle_doubts()
-            else:
-                self._model  # noqa: B018
+            self._aligned = self._layout.aligned(self._layout.is_lazy)
+        # Either way the values are read, so that bad ones are refused now.
+        if not self._layout.is_lazy and self._collapsed is None:
+            self._model  # noqa: B018
+
+    def __getstate__(self) -> dict[str, object]:
+        """Keep the problem, and leave out all that was computed from it."""
+        computed = [name for name, value in vars(Problem).items() if isinstance(value, cached_property)]
+        return {name: value for name, value in vars(self).items() if name not in computed}
+
+    @cached_property
+    def _collapsed(self) -> Collapsed | None:
+        """The sums of the classes, if the problem is in memory and is to be raked by those."""
+        if self._layout.is_lazy or choose_route(self._aligned) != Route.COLLAPSED:
+            return None
+        collapsed = Collapsed(self._aligned)
+        self._settle_doubts(self._aligned)
+        return collapsed
 
     @cached_property
     def _model(self) -> Model:
         """The values, read and checked. For chunked data this loads them."""
-        model = engine.build(self._layout)
+        aligned = self._layout.aligned() if self._layout.is_lazy else self._aligned
+        model = engine.build(aligned)
         if self._collapsed is None:
-            self._settle_doubts()
+            self._settle_doubts(aligned)
         return model
 
-    def _settle_doubts(self) -> None:
+    def _settle_doubts(self, aligned: Aligned) -> None:
         with np.errstate(all="ignore"), recording(self._doubts):
-            checks = [*self._waiting, *review.OfTheData.plan(self._layout).checks(self._layout)]
+            checks = [*self._waiting, *review.OfTheData.plan(self._layout).checks(aligned)]
             settle(check.computed() for check in checks)
 
     @cached_property
@@ -161,21 +173,36 @@ class Problem:
         refuse_unknown(unknown, SOLVE_KEYWORDS)
         request = Request(**pick(locals(), SOLVE_KEYWORDS))
         refuse_combinations(self._layout.statement, request)
-        schema = Schema(self._layout, request)
+        schema = Schema(self._aligned, request)
         record = Record(list(self._doubts.messages), self._doubts.bits)
-        if self._layout.is_lazy:
-            # dask is optional, and only chunked data needs it.
-            from xrake.lazy import graph
+        with recording(record):
+            variables = self._lazy(schema, record) if self._layout.is_lazy else self._in_memory(schema)
+        return warned.keep(dataset.build(self._layout, schema, variables), record)
 
-            variables = graph.solve(schema, self._waiting)
-        elif choose_route(self._layout, schema) == Route.COLLAPSED:
+    def _in_memory(self, schema: Schema) -> dict[str, xr.Variable]:
+        if choose_route(self._aligned, schema) == Route.COLLAPSED:
             assert self._collapsed is not None
-            with recording(record):
-                variables = self._collapsed.solve(schema, may_have_changed=self._keeps_solutions)
+            variables, ledger = self._collapsed.solve(schema, may_have_changed=self._keeps_solutions)
         else:
-            with recording(record):
-                variables = engine.solve(self._model, schema, self._batch)
-        return warned.keep(dataset.build(schema, variables), record)
+            variables, ledger = engine.solve(self._model, schema, self._batch)
+        settle(answer.of_the_totals(self._layout, ledger))
+        settle(answer.of_the_cells(self._layout, variables["raked"]))
+        return variables
+
+    def _lazy(self, schema: Schema, record: Record) -> dict[str, xr.Variable]:
+        # dask is optional, and only chunked data needs it.
+        from xrake.lazy import graph, guards
+
+        layout = self._layout
+        masks = {
+            (target.name, "by", dim): grouping.no_match()
+            for target in layout.targets
+            for dim, grouping in target.groupings.items()
+            if grouping.source.chunks is not None
+        }
+        variables, ledger = graph.solve(schema, self._waiting, review.OfTheData.plan(layout), masks)
+        of_cells = answer.of_the_cells(layout, variables["raked"])
+        return guards.after_the_solve(variables, answer.of_the_totals(layout, ledger), of_cells, record.bits)
 
     def check(self) -> report.Report:
         """Find out whether the totals can be met, without raising.
@@ -280,7 +307,11 @@ class Problem:
         with np.errstate(all="ignore"):
             solved = self._solved_across([dim for codes, _ in groups.values() for dim in codes.dims])
             has_design = any(argument is not None for argument in (cluster, strata, fpc))
-            design = read_design(solved.model, cluster, strata, fpc) if has_design else None
+            design = (
+                read_design(solved.model, self._layout.statement, cluster, strata, fpc)
+                if has_design
+                else None
+            )
             return Estimator(solved, design).estimate(values, how, groups)
 
     def _solved_across(self, dims: list[Hashable]) -> Sensitivities:
@@ -294,12 +325,12 @@ class Problem:
                 f"by lies along {joined[0]!r}, where each label is a problem with its own shares, ties or shrinkage. "
                 "Estimate without by, and add up the problems."
             )
-        model = engine.build(Layout(statement, joined))
-        return Sensitivities(model, engine.batch_of(model, keep=True))
+        model = engine.build(self._model.entries.aligned.joined(joined))
+        return Sensitivities(self._layout, model, engine.batch_of(model, keep=True))
 
     @cached_property
     def _sensitivities(self) -> Sensitivities:
-        return Sensitivities(self._model, self._batch)
+        return Sensitivities(self._layout, self._model, self._batch)
 
     def __repr__(self) -> str:
         title, facts = self._description()

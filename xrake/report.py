@@ -78,13 +78,13 @@ class Report:
 
 def check(model: Model, batch: Batch) -> Report:
     """Solve without raising, and word every finding."""
-    layout = model.entries.layout
+    aligned = model.entries.aligned
     request = Request()
-    settings = engine.settings_for(layout, request)
+    settings = engine.settings_for(aligned, request)
     with engine.computing(model):
         findings = batch.solve(settings).findings + batch.redundancies(settings)
     merged = {kind: found for kind in Kind if (found := messages.merge(findings, kind))}
-    unmatched = unmatched_names(find_unmatched(layout))
+    unmatched = unmatched_names(find_unmatched(aligned))
 
     lists: dict[str, list[str]] = {name: [] for name in _FIELDS}
     for name, kinds in _FIELDS.items():

@@ -18,7 +18,8 @@ from xrake.labels.reading.amounts import to_amounts
 from xrake.labels.reading.assemble import Model
 from xrake.labels.reading.noise import full_scale
 from xrake.labels.review import messages
-from xrake.labels.structure.layout import select, twin
+from xrake.labels.structure.aligned import twin
+from xrake.labels.structure.layout import Layout, select
 from xrake.labels.structure.margin_rows import MarginRows
 from xrake.options import Request, Selection
 from xrake.result import dataset, metadata
@@ -32,23 +33,28 @@ _MEMORY_SHARE = 0.25
 class Sensitivities:
     """The derivative at the solution, factored once for every question."""
 
-    def __init__(self, model: Model, batch: Batch) -> None:
+    def __init__(self, layout: Layout, model: Model, batch: Batch) -> None:
         self.model = model
         self.entries = model.entries
-        self.layout = model.entries.layout
+        self.layout = layout
         self.count = model.entries.grid.cells
         self.batch = batch
         self.scale = full_scale(model)
         request = Request()
-        self.settings = engine.settings_for(self.layout, request)
-        engine.check_unmatched(self.layout)
+        self.settings = engine.settings_for(model.entries.aligned, request)
+        engine.check_unmatched(model.entries.aligned)
         with engine.computing(model):
             self.solution = solution = batch.solve(self.settings)
             engine.judge(model, solution, request)
-            failures = batch.derivative_failures(self.settings)
-        if failures:
-            raise messages.failure(model, failures, request)
+        self.verify()
         self.unknown = np.isnan(np.concatenate([solution.cells, solution.totals]))[:, :, None]
+
+    def verify(self) -> None:
+        """Raise if any solve with the derivative so far has failed."""
+        with engine.computing(self.model):
+            failures = self.batch.derivative_failures(self.settings)
+        if failures:
+            raise messages.failure(self.model, failures, Request())
 
     def row(self, labels: Selection, margin: str | None) -> xr.DataArray:
         chosen = self._pick(labels, None, "of")
@@ -76,13 +82,15 @@ class Sensitivities:
             source = layout.data
             inputs = np.arange(self.count + self.entries.grid.aggregates)
             positions = self.entries.grid.positions(inputs)
-            sizes = {dim: layout.axes[dim].size for dim in layout.summed}
+            sizes = {dim: layout.axes[dim].size for dim in self.entries.aligned.summed}
         else:
             rows, span = self._margin(margin)
-            source = rows.target.values
+            source = layout.target(margin).values
             inputs = np.arange(span.start, span.stop)
             positions = rows.positions(slice(None))
-            sizes = {dim: rows.sizes[dim] for dim in rows.target.axes if dim not in layout.batch}
+            sizes = {
+                dim: rows.sizes[dim] for dim in rows.target.axes if dim not in self.entries.aligned.batch
+            }
 
         shape = tuple(sizes.values())
         places = np.ravel_multi_index([positions[dim] for dim in sizes], shape) if sizes else 0 * inputs
@@ -134,7 +142,7 @@ class Sensitivities:
         if margin is not None:
             rows, span = self._margin(margin)
         axes = layout.axes if rows is None else rows.target.axes
-        needed = [dim for dim in axes if dim not in layout.batch]
+        needed = [dim for dim in axes if dim not in self.entries.aligned.batch]
         if not isinstance(labels, Mapping) or not set(needed) <= set(labels):
             may_mean_a_total = layout.targets and what == "to" and rows is None
             hint = " For a total of a margin, add margin='name'." if may_mean_a_total else ""
@@ -160,6 +168,7 @@ class Sensitivities:
     def _labelled(
         self, variable: xr.Variable, title: str, added: Mapping[Hashable, xr.Variable]
     ) -> xr.DataArray:
+        self.verify()
         coords = dataset.coordinates(self.layout).copy().to_dataset()
         coords = coords.drop_dims([dim for dim in coords.dims if dim not in variable.dims])
         labelled = coords.assign(sensitivity=variable).assign_coords(added)

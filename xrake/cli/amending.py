@@ -19,9 +19,10 @@ from xrake.errors import warn
 from xrake.io import amend, formats
 from xrake.io.annotate import annotate
 from xrake.io.atomic import replacing, scratch
-from xrake.io.files import list_groups, staged, writing
+from xrake.io.files import list_groups, open_group, staged, writing
 from xrake.io.table import Spelling, Table
 from xrake.labels import text
+from xrake.labels.doubts.written import worst_miss
 from xrake.labels.matching import align
 from xrake.result.schema import Role
 
@@ -104,11 +105,29 @@ def write(raked: list[tuple[Inputs, xr.Dataset]], out: str, flags: dict[str, Any
             part = stack.enter_context(replacing(out, kind))
             with writing(out):
                 _EDITORS[kind](first.path, part, changes, flags["compress"])
+            for (inputs, result), change in zip(raked, changes, strict=True):
+                _doubt_packing(inputs, result, change, part)
         else:
             stack.enter_context(staged(_changed(first, changes, kind), out, flags["compress"]))
         run.stop_if_in_doubt()
         # OUT may be an input, and Windows does not replace a file that is open.
         run.files.close()
+
+
+def _doubt_packing(inputs: Inputs, result: xr.Dataset, change: amend.Change, part: Path) -> None:
+    """Read the values back, if they were stored in integers or in a narrow float."""
+    stored = np.dtype(inputs.data.encoding.get("dtype", inputs.data.dtype))
+    if change.values is None or (stored.kind == "f" and stored.itemsize >= np.dtype("f4").itemsize):
+        return
+    with open_group(part, change.group) as dataset:
+        written = dataset.variables[change.name]
+        is_hard = result.variables["role"] == Role.HARD if "role" in result else None
+        miss = worst_miss(inputs.problem._aligned, change.values, written, is_hard)
+    if miss:
+        warn(
+            f"{change.name!r} is packed as {stored}, which rounds its raked values, so {miss} To store them as floats "
+            "beside the old ones, pass --keep in place of --replace."
+        )
 
 
 def _as_read(raked: list[tuple[Inputs, xr.Dataset]]) -> Table:

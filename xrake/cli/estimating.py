@@ -23,7 +23,7 @@ def table(inputs: Inputs, flags: dict[str, Any]) -> pd.DataFrame:
     for item in flags["group"]:
         is_one = item in inputs.dataset.variables or os.path.exists(split_file(item)[0])
         groups += [inputs.cell_labels(word, "--group") for word in ([item] if is_one else commas([item]))]
-    found = inputs.problem().estimate(
+    found = inputs.problem.estimate(
         inputs.array(flags["values"], "--of"), "mean" if flags["mean"] else "sum", groups or None, **design
     )
     found = found.reset_coords(drop=True)

@@ -7,6 +7,7 @@ import os
 import re
 import shlex
 from collections.abc import Hashable, Iterable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -65,8 +66,9 @@ class Inputs(Sources):
             out[dim] = typed(label, self.data.get_index(dim))
         return out
 
+    @cached_property
     def problem(self) -> xrake.Problem:
-        """Build the problem that the flags describe."""
+        """The problem that the flags describe."""
         flags = self.flags
         options: dict[str, Any] = {key: flags[key] for key in _PLAIN if flags[key] is not None}
         for key in ARRAYS:

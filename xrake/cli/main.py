@@ -223,7 +223,7 @@ def _write_result(source: str, out: str, plot: str | None, flags: dict[str, Any]
     """Rake, and write the result as a file of its own."""
     kind = formats.to_write(out)
     inputs = Inputs(source, flags, run.files)
-    result = inputs.problem().solve(**_solve_options(flags, kind))
+    result = inputs.problem.solve(**_solve_options(flags, kind))
     if kind in ("table", "GeoTIFF"):
         result = result.compute()
     is_lazy = result["raked"].chunks is not None
@@ -253,7 +253,7 @@ def _write_amended(source: str, out: str, plot: str | None, flags: dict[str, Any
         raked = []
         for word in words:
             inputs = Inputs(source, flags | {"var": word, "is_one_of_several": are_several}, run.files)
-            result = inputs.problem().solve(**options)
+            result = inputs.problem.solve(**options)
             raked.append((inputs, amending.settled(result, out, flags["progress"], stack)))
         amending.write(raked, out, flags, run)
         summaries = {word: result.rake.summary() for word, (_, result) in zip(words, raked, strict=True)}
@@ -296,7 +296,7 @@ def _solve_options(flags: dict[str, Any], kind: formats.Format) -> dict[str, Any
 def check(source: str, as_json: bool, strict: bool, **flags: Any) -> None:
     """Say whether the totals of IN can be met, and write nothing."""
     with reported(as_json, strict, flags["verbose"]) as run:
-        report = Inputs(streams.as_a_file(source, run), flags, run.files).problem().check()
+        report = Inputs(streams.as_a_file(source, run), flags, run.files).problem.check()
         if report.feasible:
             run.stop_if_in_doubt()
         run.outcome |= {"status": "ok" if report.feasible else "infeasible", "text": as_flags(repr(report))}

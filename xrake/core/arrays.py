@@ -157,3 +157,14 @@ def largest_first(sizes: Array, count: int) -> Array:
     found = found[np.argsort(-sizes[found])]
     is_smaller = sizes[found[1:]] < sizes[found[:-1]] * (1 - _TIED)
     return found[np.lexsort((found, np.append(0, np.cumsum(is_smaller))[: len(found)]))]
+
+
+def boxed(value: object) -> Array:
+    """Put an object in an array with no axes, from which ``item()`` takes it again.
+
+    Chunked, that array is one node of the graph, which tasks refer to by name and a worker fetches once. An
+    object that is bound to the tasks' function is instead sent anew with each of them.
+    """
+    box = np.empty((), object)
+    box[()] = value
+    return box

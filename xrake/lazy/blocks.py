@@ -3,7 +3,7 @@
 All of it is `dask.array.blockwise`, which lines up the axes that share an index. A dim that is cut has one
 index in every array. Any other axis has an index of its own, so each task gets the whole of it.
 
-The function and the recipe grow with the whole problem, so they are one node of the graph. A task carries only
+The function and the outline grow with the whole problem, so they are one node of the graph. A task carries only
 the names of that node and of its chunks, which keeps the bytes of the graph linear in the data.
 """
 
@@ -21,9 +21,9 @@ import xarray as xr
 from dask.core import flatten
 from numpy.typing import DTypeLike
 
-from xrake.core.arrays import Array
+from xrake.core.arrays import Array, boxed
 from xrake.labels.matching import align
-from xrake.lazy.recipe import Key, Recipe, boxed, is_of_totals
+from xrake.labels.structure.aligned import Aligned, Key
 
 # An argument of blockwise: an array with the index of each axis, or a plain value with None.
 _Operand = tuple[object, tuple[str, ...] | None]
@@ -45,7 +45,7 @@ class _Task:
     """What `Blocks.map` runs on one chunk: it names the blocks that dask passes, and calls the function."""
 
     function: Callable[..., object]
-    recipe: Recipe
+    outline: Aligned
     keys: list[Key]
     dims: list[Hashable]
 
@@ -56,11 +56,11 @@ class _Task:
         positions = dict(zip(self.dims, blocks[end_of_arrays:end_of_positions], strict=True))
         objects = blocks[end_of_positions:]
         with np.errstate(all="ignore"):
-            return self.function(self.recipe, arrays, positions, *objects)
+            return self.function(self.outline, arrays, positions, *objects)
 
 
 def _run(task: Array, *blocks: Any) -> object:
-    """Call a `_Task` that is `boxed`."""
+    """Call a function that is `boxed`."""
     return task.item()(*blocks)
 
 
@@ -69,11 +69,11 @@ class Blocks:
 
     def __init__(
         self,
-        recipe: Recipe,
-        variables: Mapping[Key, xr.Variable],
+        aligned: Aligned,
         chunks: Mapping[Hashable, tuple[int, ...]],
     ) -> None:
-        self.recipe = recipe
+        variables = aligned.variables
+        self.outline = aligned.outline()
         self.chunks = chunks
         self._index_of_dim = {dim: f"d{number}" for number, dim in enumerate(chunks)}
         self.indices = {key: self._indices_of_array(key, item.dims) for key, item in variables.items()}
@@ -81,9 +81,7 @@ class Blocks:
 
     def _is_cut(self, key: Key, dim: Hashable) -> bool:
         """Whether an array is cut along a dim. A total needs all its cells, so only the batch cuts it."""
-        if dim not in self.chunks:
-            return False
-        return not is_of_totals(key) or dim in self.recipe.batch
+        return dim in self.chunks and self.outline.cuts(key, dim)
 
     def _indices_of_array(self, key: Key, dims: Iterable[Hashable]) -> tuple[str, ...]:
         return tuple(self._index_of_dim[dim] if self._is_cut(key, dim) else f"{key}:{dim}" for dim in dims)
@@ -112,12 +110,12 @@ class Blocks:
         keys: Iterable[Key],
         *objects: Objects,
     ) -> Objects:
-        """Call ``function(recipe, arrays, positions, *objects)`` for each chunk along `dims`.
+        """Call ``function(outline, arrays, positions, *objects)`` for each chunk along `dims`.
 
         `arrays` holds the chunk of each array in `keys`, and `positions` where it lies along each of `dims`.
         """
         keys = list(keys)
-        task = _Task(function, self.recipe, keys, list(dims))
+        task = _Task(function, self.outline, keys, list(dims))
         operands: list[_Operand] = [(da.from_array(boxed(task), (), name=False), ())]
         operands += [(self.arrays[key], self.indices[key]) for key in keys]
         for dim in dims:
@@ -133,6 +131,13 @@ class Blocks:
         """For each chunk along `dims`, gather the objects along the other dims into one list."""
         lists = _blockwise(_flat_list, self._indices_of_dims(dims), [self._operand(objects)])
         return Objects(lists, dims)
+
+    def add_up(self, objects: Objects, name: str, shape: tuple[int, ...]) -> da.Array:
+        """Add up the small arrays that the objects hold under `name`."""
+        indices = self._indices_of_dims(objects.dims)
+        arrays = _blockwise(operator.getitem, indices, [self._operand(objects), (name, None)])
+        axes = {f"new:{axis}": size for axis, size in enumerate(shape)}
+        return _blockwise(_sum, tuple(axes), [(arrays, indices)], float, new_axes=axes)
 
     def pick(
         self, objects: Objects, name: str, sizes: Mapping[Hashable, int], dtype: DTypeLike
@@ -152,11 +157,34 @@ class Blocks:
         return xr.Variable(list(sizes), array)
 
 
-def _flat_list(nested: object) -> list[object]:
+def _flat_list(nested: object) -> list[Any]:
     """Flatten what blockwise passes, which is one level of lists for each index that the output lacks."""
     if isinstance(nested, list):
         return list(flatten(nested))
     return [nested]
+
+
+def _sum(nested: object) -> Array:
+    return np.sum(_flat_list(nested), axis=0)
+
+
+def with_whole(function: Callable[..., object], arrays: Sequence[da.Array], dtype: DTypeLike) -> da.Array:
+    """Call a function on some small arrays, each as a whole, for one number."""
+    operands: list[_Operand] = [(da.from_array(boxed(function), (), name=False), ())]
+    operands += [
+        (array, tuple(f"{n}:{axis}" for axis in range(array.ndim))) for n, array in enumerate(arrays)
+    ]
+    return _blockwise(_run, (), operands, dtype, concatenate=True)
+
+
+def after(array: da.Array, other: da.Array) -> da.Array:
+    """Make each chunk of an array wait for one number."""
+    indices = tuple(map(str, range(array.ndim)))
+    return _blockwise(_first, indices, [(array, indices), (other, ())], array.dtype)
+
+
+def _first(values: Array, _: object) -> Array:
+    return values
 
 
 def _blockwise(

@@ -15,9 +15,8 @@ import xarray as xr
 from xrake.core.arrays import Array, flat_positions, slices
 from xrake.core.reductions.split import WHOLE
 from xrake.core.threads import each
-from xrake.labels.structure.targets import Target
+from xrake.labels.structure.aligned import AlignedMargin, Key
 from xrake.lazy.chunk import Chunk
-from xrake.lazy.recipe import Key
 
 _PIECE = 2**18
 """So many shares are placed at once, which keeps their positions in the cache."""
@@ -52,7 +51,7 @@ class Border:
         return Border(self.key, positions_within, self.regions[chosen], self.shares[chosen])
 
 
-def border_of(target: Target) -> tuple[Border, xr.Variable]:
+def border_of(target: AlignedMargin) -> tuple[Border, xr.Variable]:
     """Find the border, and the region of each cell: -1 for none, and one past the last for a cell on the border."""
     assert target.coefficients is not None
     (region,) = target.new
@@ -93,7 +92,7 @@ class Parts(Chunk):
 
     def __init__(self, chunk: Chunk, border: Border) -> None:
         self.__dict__.update(
-            {name: getattr(chunk, name) for name in ("recipe", "at", "dims", "shares_a_table")}
+            {name: getattr(chunk, name) for name in ("outline", "at", "dims", "shares_a_table")}
         )
         self.whole = chunk
         self.axes = [chunk.dims.index(dim) for dim in border.positions]

@@ -12,7 +12,7 @@ from xrake.core.arrays import Array
 from xrake.core.system import Side
 from xrake.labels import text
 from xrake.labels.reading import checks
-from xrake.lazy.recipe import Key, Positions, Recipe
+from xrake.labels.structure.aligned import Aligned, Key, Positions
 
 
 class Chunk:
@@ -27,12 +27,12 @@ class Chunk:
     """
 
     def __init__(
-        self, recipe: Recipe, arrays: Mapping[Key, Array], at: Positions, shares_a_table: bool = False
+        self, outline: Aligned, arrays: Mapping[Key, Array], at: Positions, shares_a_table: bool = False
     ) -> None:
-        self.recipe = recipe
+        self.outline = outline
         self.arrays = arrays
         self.at = at
-        self.dims = recipe.dims["data"]
+        self.dims = outline.variables["data"].dims
         self.shares_a_table = shares_a_table
         given = np.asarray(arrays["data"])
         self.given = given if given.dtype in (np.float32, np.float64) else given.astype(float)
@@ -53,7 +53,7 @@ class Chunk:
 
     def origin(self, dim: Hashable) -> int:
         """Where the chunk's table of classes starts along a dim."""
-        return int(self.at[dim][0]) if dim in self.recipe.batch and not self.shares_a_table else 0
+        return int(self.at[dim][0]) if dim in self.outline.batch and not self.shares_a_table else 0
 
     def along(self, dims: Sequence[Hashable], values: ArrayLike) -> Array:
         """An array over some of the dims, with length 1 along the others."""
@@ -64,7 +64,7 @@ class Chunk:
     def get(self, key: Key, default: float = np.nan) -> Array:
         if key not in self.arrays:
             return self.along((), default)
-        return self.along(self.recipe.dims[key], self.arrays[key])
+        return self.along(self.outline.variables[key].dims, self.arrays[key])
 
     def side(self) -> Side:
         """The cells with their weights and bounds, in the user's units."""
@@ -79,11 +79,16 @@ class Chunk:
 
     def check(self) -> None:
         """Refuse what the same values would be refused for in memory."""
+        if self.outline.options.refuses_nan:
+            remedy = "Rechunk so that each problem is whole, which imputes it; or pass missing='mask'."
+            checks.refuse(
+                self, ~self.exists, None, 0, "Across chunks no cell can be imputed, but one is NaN", remedy
+            )
         side = self.side()
         checks.check_weights(self, side.weights, 0)
         checks.check_measure(self, self.measure, ~self.exists)
         checks.check_bounds(self, side, 0)
-        checks.check_values(self, side, self.recipe.loss, 0)
+        checks.check_values(self, side, self.outline.loss, 0)
         if "variance" in self.arrays:
             checks.check_variance(self, self.get("variance"), self.exists, self.exists, "variance")
 
@@ -100,5 +105,4 @@ class Chunk:
         return text.listing(shown, int(mask.sum()), "; ")
 
     def _label(self, dim: Hashable, position: np.intp) -> object:
-        in_whole = self.at[dim][position]
-        return self.recipe.labels[dim][in_whole] if dim in self.recipe.labels else in_whole
+        return self.outline.axes[dim].label(self.at[dim][position])

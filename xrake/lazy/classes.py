@@ -12,11 +12,9 @@ from scipy.sparse import csr_array
 
 from xrake.core.arrays import Array
 from xrake.core.operators.grouped import Groups
-from xrake.labels.matching.groups import Grouping
-from xrake.labels.structure.layout import Layout
+from xrake.labels.structure.aligned import Aligned, Key
 from xrake.lazy.border import Border, border_of
 from xrake.lazy.chunk import Chunk
-from xrake.lazy.recipe import Key
 
 
 @dataclass(frozen=True)
@@ -50,61 +48,54 @@ class Classes:
     border: Border | None = None
 
     @staticmethod
-    def of(layout: Layout) -> Classes:
+    def of(aligned: Aligned) -> Classes:
         """Find the axes of a problem's table."""
-        weighted = layout.arguments["weights"].dims if "weights" in layout.arguments else ()
+        weighted = aligned.arguments["weights"].dims if "weights" in aligned.arguments else ()
         dims = {}
-        for dim, axis in layout.axes.items():
-            if dim in weighted or any(dim in target.kept for target in layout.targets):
+        for dim, axis in aligned.axes.items():
+            if dim in weighted or any(dim in target.kept for target in aligned.margins):
                 dims[dim] = axis.size
 
-        distinct: dict[Key, Grouping] = {}
+        distinct: dict[int, Key] = {}
         groups = {}
         group_of = {}
         inherited = []
         overlaps = {}
-        for target in layout.targets:
-            for dim, grouping in target.groupings.items():
+        for target in aligned.margins:
+            for dim, codes in target.codes.items():
                 key = (target.name, "by", dim)
-                if set(grouping.source.dims) <= set(dims):
+                if set(codes.dims) <= set(dims):
                     inherited.append(key)
                     continue
-                equals = (other for other in distinct if distinct[other].is_like(grouping))
-                group_of[key] = next(equals, key)
-                if group_of[key] == key:
-                    distinct[key] = grouping
-                    groups[key] = target.values.sizes[dim] + 1
-
+                group_of[key] = distinct.setdefault(id(codes), key)
+                groups[group_of[key]] = target.axes[dim].size + 1
             for dim, shares in target.shares.items():
                 if dim not in dims:
                     key = (target.name, "by", dim)
                     overlaps[key] = shares.merged()
                     groups[key] = overlaps[key][1].shape[1] + 1
-            if target.margin.split:
+            if target.split:
                 key = (target.name, "by", target.new[0])
                 group_of[key] = key
                 groups[key] = target.axes[target.new[0]].size + 2
 
-        signs = 2 if layout.loss.signed else 1
+        signs = 2 if aligned.loss.signed else 1
         return Classes(dims, groups, group_of, inherited, signs, overlaps)
 
-    def with_codes(
-        self, layout: Layout, variables: dict[Key, xr.Variable]
-    ) -> tuple[Classes, dict[Key, xr.Variable]]:
-        """Add the codes of the groups that stand for shares. Under a split, find the border too."""
-        variables = variables | {
-            key: xr.Variable([key[2]], codes) for key, (codes, _) in self.overlaps.items()
-        }
-        for target in layout.targets:
-            if target.margin.split:
-                border, codes = border_of(target)
-                others = {
-                    key: variable
-                    for key, variable in variables.items()
-                    if key != (target.name, "coefficients")
-                }
-                return replace(self, border=border), others | {border.key: codes}
-        return self, variables
+    def with_codes(self, aligned: Aligned) -> tuple[Classes, Aligned]:
+        """Give the margins the codes of the groups that stand for their shares. Under a split, find the border too."""
+        classes = self
+        margins = []
+        for margin in aligned.margins:
+            codes = dict(margin.codes)
+            for (name, _, dim), (numbers, _) in self.overlaps.items():
+                if name == margin.name:
+                    codes[dim] = xr.Variable([dim], numbers)
+            if margin.split:
+                border, codes[margin.new[0]] = border_of(margin)
+                classes = replace(self, border=border)
+            margins.append(replace(margin, codes=codes, coefficients=None))
+        return classes, replace(aligned, margins=margins)
 
     def size(self, batch: list[Hashable]) -> int:
         """Count the classes in one problem, signs aside."""

@@ -16,13 +16,12 @@ import xarray as xr
 
 from xrake import engine
 from xrake.core.arrays import TINY, Array, ratio
-from xrake.labels.matching.groups import Codes, Shares
-from xrake.labels.structure.layout import Layout
+from xrake.labels.matching.axes import Axis
+from xrake.labels.matching.groups import Shares
+from xrake.labels.structure.aligned import Aligned, AlignedMargin, Key, Positions
 from xrake.lazy.border import Parts
 from xrake.lazy.chunk import Chunk
 from xrake.lazy.classes import Box, Classes
-from xrake.lazy.recipe import Key, Positions, Recipe
-from xrake.margin import Margin
 from xrake.options import Request
 from xrake.result.schema import Role
 
@@ -37,20 +36,15 @@ class Sums:
     pieces: list[ChunkSums]
 
 
-def shifts(layout: Layout) -> bool:
+def shifts(aligned: Aligned) -> bool:
     """Whether the cells of a class share a shift, and not a factor."""
-    return layout.loss.name == "additive" and layout.statement.uncovered != "zero"
+    return aligned.loss.name == "additive" and aligned.options.uncovered != "zero"
 
 
-def needs_sizes(layout: Layout) -> bool:
+def needs_sizes(aligned: Aligned) -> bool:
     """Whether the answer depends on the measure of each class, and not only on its amount."""
-    has_means = any(target.margin.how == "mean" for target in layout.targets)
-    return (
-        has_means
-        or shifts(layout)
-        or layout.statement.is_uncertain
-        or layout.statement.unreachable == "spread"
-    )
+    has_means = any(target.how == "mean" for target in aligned.margins)
+    return has_means or shifts(aligned) or aligned.is_uncertain or aligned.options.unreachable == "spread"
 
 
 class Passes:
@@ -78,8 +72,8 @@ class Passes:
         return out
 
 
-def add_up(classes: Classes, recipe: Recipe, arrays: Mapping[Key, Array], at: Positions) -> Sums:
-    chunk = Chunk(recipe, arrays, at)
+def add_up(classes: Classes, outline: Aligned, arrays: Mapping[Key, Array], at: Positions) -> Sums:
+    chunk = Chunk(outline, arrays, at)
     return Sums(Passes(classes, chunk).first(chunk, with_sizes=True))
 
 
@@ -105,7 +99,7 @@ def _sums(chunk: Chunk, box: Box, with_sizes: bool) -> ChunkSums:
 
     is_measure_valid = chunk.measure.min() >= 0 and chunk.measure.max() < np.inf
     looks_right = is_measure_valid and np.isfinite(sums).all() and (box.signs > 1 or not has_negative)
-    if has_variance or not looks_right:
+    if has_variance or not looks_right or (np.isnan(least) and chunk.outline.options.refuses_nan):
         chunk.check()
     return box.slices, sums
 
@@ -125,8 +119,8 @@ def table_sizes(classes: Classes, at: Positions) -> dict[Hashable, int]:
 
 
 def table_of(
-    classes: Classes, recipe: Recipe, arrays: Mapping[Key, Array], at: Positions, chunk_sums: list[Sums]
-) -> Layout:
+    classes: Classes, outline: Aligned, arrays: Mapping[Key, Array], at: Positions, chunk_sums: list[Sums]
+) -> Aligned:
     """State the problem of one chunk of the batch on its table of classes."""
     sizes = table_sizes(classes, at)
     pieces = [piece for of_chunk in chunk_sums for piece in of_chunk.pieces]
@@ -137,67 +131,62 @@ def table_of(
         # The cells on the border are there by their parts.
         np.moveaxis(sums, 1 + list(sizes).index(_dim_of_grouping(classes.border.key)), 0)[-1] = 0
 
-    coords = {}
-    for dim in classes.dims:
-        if dim in recipe.labels:
-            coords[dim] = (dim, recipe.labels[dim][at.get(dim, slice(None))])
-    table = xr.DataArray(sums[0], coords, list(sizes))
-    measure = None
-    variance = None
+    def variable(values: Array) -> xr.Variable:
+        return xr.Variable(list(sizes), values)
+
+    part = outline.part(arrays, at)
+    data = variable(sums[0])
+    arguments = {"weights": part.arguments["weights"]} if "weights" in arrays else {}
     if len(sums) > 1:
         # A class with no cell has the mean 0 / 0, and as NaN it is masked.
-        table = table.copy(data=sums[0] / sums[1])
-        measure = table.copy(data=np.where(sums[1] > 0, sums[1], 1.0))
+        data = variable(sums[0] / sums[1])
+        arguments["measure"] = variable(np.where(sums[1] > 0, sums[1], 1.0))
     if len(sums) > 2:
-        variance = table.copy(data=ratio(sums[2], sums[1] ** 2))
-    statement = replace(
-        recipe.plain,
-        data=table,
-        margins=_margins(classes, recipe, arrays, at),
-        weights=recipe.labelled("weights", arrays["weights"], at) if "weights" in arrays else None,
-        measure=measure,
-        variance=variance,
-    )
-    return Layout(statement)
+        arguments["variance"] = variable(ratio(sums[2], sums[1] ** 2))
+    axes = {
+        dim: part.axes[dim] if dim in classes.dims else Axis(dim, size, None) for dim, size in sizes.items()
+    }
+    summed = [dim for dim in axes if dim not in part.batch]
+    margins = [_on_the_table(classes, margin) for margin in part.margins]
+    return Aligned(part.options, axes, summed, data, margins, arguments)
 
 
-def _margins(
-    classes: Classes, recipe: Recipe, arrays: Mapping[Key, Array], at: Positions
-) -> dict[str, Margin]:
-    """Restate the margins on the table, where each grouping is a dim."""
-    margins = recipe.margins(arrays, at)
-    for (name, _, dim), key in classes.group_of.items():
-        # The first place, for the cells in no group, gets the code -1.
-        places = np.arange(classes.groups[key]) - 1
-        if classes.border is not None and key == classes.border.key:
-            places[-1] = -1
-        codes = xr.Variable([_dim_of_grouping(key)], places)
-        by = dict(margins[name].by or {})
-        by[dim] = Codes(codes)
-        margins[name] = replace(margins[name], by=by, split=False)
-    for key, (_, shares) in classes.overlaps.items():
-        name, _, dim = key
-        with_first_place = sp.hstack([sp.csr_array((shares.shape[0], 1)), shares], format="csr")
-        by = dict(margins[name].by) | {dim: Shares(_dim_of_grouping(key), with_first_place)}
-        margins[name] = replace(margins[name], by=by)
-    return margins
+def _on_the_table(classes: Classes, margin: AlignedMargin) -> AlignedMargin:
+    """Restate a margin on the table, where each grouping is a dim."""
+    codes = dict(margin.codes)
+    shares = dict(margin.shares)
+    for dim in margin.codes:
+        own = (margin.name, "by", dim)
+        if own in classes.overlaps:
+            merged = classes.overlaps[own][1]
+            with_first_place = sp.hstack([sp.csr_array((merged.shape[0], 1)), merged], format="csr")
+            shares[dim] = Shares(_dim_of_grouping(own), with_first_place)
+            del codes[dim]
+        elif own in classes.group_of:
+            key = classes.group_of[own]
+            # The first place, for the cells in no group, gets the code -1.
+            places = np.arange(classes.groups[key]) - 1
+            if classes.border is not None and key == classes.border.key:
+                places[-1] = -1
+            codes[dim] = xr.Variable([_dim_of_grouping(key)], places)
+    return replace(margin, codes=codes, shares=shares, new=list(shares), split=False)
 
 
 def solve(
     classes: Classes,
     request: Request,
-    recipe: Recipe,
+    outline: Aligned,
     arrays: Mapping[Key, Array],
     at: Positions,
     chunk_sums: list[Sums],
     *_guards: object,
 ) -> dict[str, Array]:
     """Rake the table of one chunk of the batch, inside a task."""
-    table = table_of(classes, recipe, arrays, at, chunk_sums)
+    table = table_of(classes, outline, arrays, at, chunk_sums)
     return with_factors(table, engine.arrays(table, replace(request, return_covariance=False)))
 
 
-def with_factors(table: Layout, found: dict[str, Array]) -> dict[str, Array]:
+def with_factors(table: Aligned, found: dict[str, Array]) -> dict[str, Array]:
     """Add to the variables of a table's result what the second pass needs.
 
     - The "factor" of each class, with its "root" taken out if some factor is beyond the floats.
@@ -218,7 +207,7 @@ def with_factors(table: Layout, found: dict[str, Array]) -> dict[str, Array]:
     is_seeded = (mean == 0) & (raked != 0)
     if is_seeded.any():
         more["seed"] = np.where(is_seeded, raked, 0.0)
-    if table.statement.is_uncertain:
+    if table.is_uncertain:
         more["mean"] = mean
         more["measure"] = table.arguments["measure"].values
         more["free"] = _free_classes(table, found)
@@ -226,9 +215,9 @@ def with_factors(table: Layout, found: dict[str, Array]) -> dict[str, Array]:
 
 
 def expand(
-    classes: Classes, recipe: Recipe, arrays: Mapping[Key, Array], at: Positions, found: Mapping[str, Array]
+    classes: Classes, outline: Aligned, arrays: Mapping[Key, Array], at: Positions, found: Mapping[str, Array]
 ) -> dict[str, Array]:
-    chunk = Chunk(recipe, arrays, at)
+    chunk = Chunk(outline, arrays, at)
     return Passes(classes, chunk).second(chunk, found, np.empty(chunk.given.shape))
 
 
@@ -249,7 +238,7 @@ def _expanded(chunk: Chunk, box: Box, found: Mapping[str, Array], raked: Array) 
         factor = factor * root
     if "seed" in found:
         raked += to_cells(found["seed"])
-    uncovered = chunk.recipe.plain.uncovered_factor
+    uncovered = chunk.outline.options.uncovered_factor
     if not chunk.measure.all():
         np.copyto(raked, chunk.values * uncovered, where=chunk.measure == 0)
     if "variance" not in found:
@@ -286,18 +275,18 @@ def _dim_of_grouping(key: Key) -> str:
     return f"group of {margin} {dim}"
 
 
-def _free_classes(layout: Layout, found: Mapping[str, Array]) -> Array:
+def _free_classes(aligned: Aligned, found: Mapping[str, Array]) -> Array:
     """Mark the classes of the collapsed table that no total of its one margin holds."""
-    target = layout.targets[0]
+    target = aligned.margins[0]
     is_held = ~np.isin(found[f"role_{target.name}"], [Role.NOT_GIVEN, Role.SKIPPED])
     if is_held.ndim:
         # A class under no total has the position -1, which then finds this False at the end.
         is_held = np.pad(is_held, (0, 1))
 
-    positions = {dim: grouping.codes for dim, grouping in target.groupings.items()}
-    result_axes = target.result_axes(layout.axes)
+    positions = dict(target.codes)
+    result_axes = target.result_axes(aligned.axes)
     for dim, kept in target.kept.items():
         is_in_order_of_data = result_axes[dim].dim == dim
         positions[dim] = xr.Variable([dim], np.arange(len(kept)) if is_in_order_of_data else kept)
-    total_of_class = tuple(positions[dim].set_dims(layout.dims).values for dim in target.axes)
-    return np.broadcast_to(~is_held[total_of_class], layout.data.shape)
+    total_of_class = tuple(positions[dim].set_dims(aligned.dims).values for dim in target.axes)
+    return np.broadcast_to(~is_held[total_of_class], aligned.data.shape)

@@ -13,9 +13,9 @@ from xrake.core.dual.lossmap import LossMap
 from xrake.core.dual.problem import Direction, Dual
 from xrake.core.linear.krylov import ConjugateGradients
 from xrake.core.operators.operator import Components
+from xrake.labels.structure.aligned import is_of_totals
 from xrake.lazy.blocks import Blocks
 from xrake.lazy.passes import Cells, Totals, on_chunk
-from xrake.lazy.recipe import is_of_totals
 
 _MOST_PRODUCTS = 200
 """Each product with the Hessian is a pass over the data, so conjugate gradients stop here."""
@@ -34,7 +34,7 @@ class Passes:
         blocks = self.blocks
         keys = [key for key in blocks.arrays if not is_of_totals(key)]
         task = partial(on_chunk, self.totals, method, arguments)
-        results = blocks.map(task, blocks.recipe.dims["data"], keys)
+        results = blocks.map(task, blocks.outline.variables["data"].dims, keys)
         return blocks.collect(results, []).array.to_delayed().item().compute()
 
     def sum(self, method: Callable[..., Array], *arguments: Array | None) -> Array:

@@ -6,7 +6,7 @@ only the rank of M, so it runs on a small sample of the cells that has the same 
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -18,23 +18,25 @@ from xrake.core.dual.lossmap import LossMap
 from xrake.core.dual.newton import MAX_STEPS, newton
 from xrake.core.dual.problem import LEAST_SIZE
 from xrake.core.linear.nullspace import Redundancy
+from xrake.core.losses import find_loss
 from xrake.core.operators.rows import Rows
 from xrake.core.presolve.reduce import presolve
 from xrake.core.presolve.reduced import Reduced
 from xrake.core.presolve.terms import terms_of
 from xrake.core.solution import Status
+from xrake.doubt import Record, recording
 from xrake.errors import ConvergenceError
-from xrake.labels.matching.groups import Codes
+from xrake.labels.doubts import absorbed, held
+from xrake.labels.doubts.ledger import accounts
+from xrake.labels.matching.axes import Axis
 from xrake.labels.reading.assemble import Model
 from xrake.labels.review import messages
+from xrake.labels.structure.aligned import Aligned, AlignedMargin, is_of_totals
 from xrake.labels.structure.grid import unravel
-from xrake.labels.structure.layout import Layout
 from xrake.lazy.blocks import Blocks
 from xrake.lazy.dual import ChunkedDual, Passes
 from xrake.lazy.passes import Cells, Totals
-from xrake.lazy.recipe import is_of_totals
-from xrake.margin import Margin
-from xrake.options import Request, Statement
+from xrake.options import Request
 from xrake.result import outputs
 from xrake.result.schema import Role
 
@@ -51,19 +53,19 @@ class Driver:
         self.blocks = blocks
         self.totals = totals
         self.request = request
-        self.recipe = blocks.recipe
+        self.outline = blocks.outline
 
     def __call__(self, *_: object) -> dict[str, Array]:
+        # The codes on the cells stay behind.
         own = {key: array.compute() for key, array in self.blocks.arrays.items() if is_of_totals(key)}
-        margins = self.recipe.margins(own, {})
-        given = np.concatenate([np.ravel(margin.values) for margin in margins.values()]).astype(float)[
-            :, None
-        ]
-        is_mean = np.concatenate([np.full(m.values.size, m.how == "mean") for m in margins.values()])[:, None]
-        pinned = (given == 0) & (self.recipe.loss.name == "entropic") & ~self._is_left_out(margins)
+        margins = self.outline.part(own, {}).margins
+        given = _flat(margins, lambda margin: margin.values).astype(float)
+        is_mean = _flat(margins, lambda margin: xr.Variable((), margin.how == "mean"))
+        is_left_out = _flat(margins, lambda margin: margin.arrays["weights"] == 0)
+        pinned = (given == 0) & (self.outline.loss.name == "entropic") & ~is_left_out
         passes = Passes(self.blocks, replace(self.totals, pinned=pinned))
 
-        extent, observed = passes.sum(Cells.survey)
+        extent, sums, observed = passes.sum(Cells.survey)
         scale = np.where(is_mean & (extent > 0), extent, 1.0)
         model, reduced = self._presolve(passes, margins, given * scale)
         dual = self._dual(passes, model, reduced, observed)
@@ -82,11 +84,14 @@ class Driver:
             "role": roles,
         }
         residual = self._by_problem(dual.error)
+        with recording(Record()) as record:
+            _review(passes, margins, model, dual, np.isnan(given), pinned & (observed > 0))
         return {
+            "ledger": accounts(model, given * scale, sums, observed, outputs.holds_its_cells(roles)),
             "all multipliers": dual.multipliers,
             "pinned totals": pinned,
             "used totals": used,
-            "doubts": np.zeros(residual.shape, np.int32),
+            "doubts": np.full(residual.shape, record.bits, np.int32),
             **self._by_margin(by_total),
             "solver_status": np.full(residual.shape, Status.SOLVED, np.int8),
             "iterations": np.full(residual.shape, steps.item(), np.int32),
@@ -94,20 +99,14 @@ class Driver:
             "uncovered": ratio(*passes.sum(Cells.coverage, used * 1.0)).reshape(residual.shape),
         }
 
-    @staticmethod
-    def _is_left_out(margins: Mapping[str, Margin]) -> Array:
-        """The totals of weight 0."""
-        flags = [(xr.zeros_like(margin.values, float) + margin.weights == 0) for margin in margins.values()]
-        return np.concatenate([np.ravel(flag) for flag in flags])[:, None]
-
     def _presolve(
-        self, passes: Passes, margins: Mapping[str, Margin], amounts: Array
+        self, passes: Passes, margins: list[AlignedMargin], amounts: Array
     ) -> tuple[Model, Reduced]:
         """Check and reconcile the totals, on a sample that grows until no cell breaks one of its redundancies."""
         sampled = np.hstack(passes.each(Cells.sample, None))
         while True:
-            layout = Layout(self._stand_in(margins, amounts, sampled))
-            model = engine.build(layout)
+            aligned = self._stand_in(margins, amounts, sampled)
+            model = engine.build(aligned)
             hard = (model.system.totals.weights == np.inf) & ~np.isnan(amounts)
             rows = Rows(model.system.operator, np.ones(len(amounts), bool))
             null = Redundancy(rows, hard, ~model.system.absent, lambda: np.ones(amounts.shape)).null_vector
@@ -115,24 +114,25 @@ class Driver:
             if not more.size:
                 break
             sampled = np.hstack([sampled, more])
-        reduced = presolve(model.system, engine.settings_for(layout, self.request))
+        reduced = presolve(model.system, engine.settings_for(aligned, self.request))
         if reduced.infeasible.any():
             raise messages.failure(model, reduced.findings, self.request)
         return model, reduced
 
-    def _stand_in(self, margins: Mapping[str, Margin], amounts: Array, sampled: Array) -> Statement:
+    def _stand_in(self, margins: list[AlignedMargin], amounts: Array, sampled: Array) -> Aligned:
         """The sample as a problem of its own, with one last cell in no total to keep it from being empty."""
-        out = {}
-        for (name, margin), span, codes in zip(margins.items(), self.totals.spans, sampled, strict=True):
-            codes = np.append(codes, -1)
-            positions = unravel(codes.clip(0), self.totals.sizes[name])
-            by = {
-                dim: Codes(xr.Variable([_CELL], np.where(codes < 0, -1, at))) for dim, at in positions.items()
-            }
+        out = []
+        for margin, span, totals in zip(margins, self.totals.spans, sampled, strict=True):
+            totals = np.append(totals, -1)
+            positions = unravel(totals.clip(0), self.totals.sizes[margin.name])
+            codes = {dim: xr.Variable([_CELL], np.where(totals < 0, -1, at)) for dim, at in positions.items()}
             values = margin.values.copy(data=amounts[span].reshape(margin.values.shape))
-            out[name] = replace(margin, values=values, by=by, how="sum")
-        cells = xr.DataArray(np.append(np.ones(sampled.shape[1]), np.nan), dims=[_CELL])
-        return replace(self.recipe.plain, data=cells, margins=out, loss="chi2", uncovered="keep")
+            out.append(
+                replace(margin, arrays=margin.arrays | {"values": values}, codes=codes, kept={}, how="sum")
+            )
+        cells = xr.Variable([_CELL], np.append(np.ones(sampled.shape[1]), np.nan))
+        options = replace(self.outline.options, loss=find_loss("chi2"), uncovered="keep")
+        return Aligned(options, {_CELL: Axis(_CELL, cells.size, None)}, [_CELL], cells, out)
 
     def _dual(self, passes: Passes, model: Model, reduced: Reduced, observed: Array) -> ChunkedDual:
         """The dual problem of all the cells, for the totals as presolve has left them."""
@@ -141,18 +141,20 @@ class Driver:
         active[index] = reduced.active
         reconciled = np.zeros(observed.shape)
         reconciled[index] = reduced.totals.low
-        totals = terms_of(model.system.totals, self.recipe.loss)[0]
+        totals = terms_of(model.system.totals, self.outline.loss)[0]
         totals.fix(active & totals.fixed, reconciled)
         floor = np.maximum(np.where(totals.data.y == 0, observed, 0.0), LEAST_SIZE)
-        return ChunkedDual(passes, LossMap(totals, self.recipe.loss, active), active, floor)
+        return ChunkedDual(passes, LossMap(totals, self.outline.loss, active), active, floor)
 
     def _by_margin(self, by_total: Mapping[str, Array]) -> dict[str, Array]:
         """Cut vectors over the totals into the variables of each margin, in the data's order where it has one."""
         out = {}
-        for (name, sizes), span in zip(self.totals.sizes.items(), self.totals.spans, strict=True):
+        for margin, span in zip(self.outline.margins, self.totals.spans, strict=True):
+            name = margin.name
+            sizes = self.totals.sizes[name]
             order = {
                 dim: positions
-                for dim, positions in self.recipe.kept[name].items()
+                for dim, positions in margin.kept.items()
                 if dim not in self.totals.batch and len(positions) == sizes[dim] and positions.min() >= 0
             }
             for kind, values in by_total.items():
@@ -169,6 +171,31 @@ class Driver:
             of_margin = variable.max([dim for dim in sizes if dim not in batch]).transpose(*batch)
             largest = np.maximum(largest, of_margin.values)
         return np.asarray(largest)
+
+
+def _flat(margins: list[AlignedMargin], read: Callable[[AlignedMargin], xr.Variable]) -> Array:
+    """Lay an array of each margin end to end, as a column."""
+    return np.concatenate([read(margin).set_dims(margin.values.sizes).values.ravel() for margin in margins])[
+        :, None
+    ]
+
+
+def _review(
+    passes: Passes,
+    margins: list[AlignedMargin],
+    model: Model,
+    dual: ChunkedDual,
+    is_nan: Array,
+    is_held: Array,
+) -> None:
+    """Raise the doubts that the raked cells call for. `is_held` marks the zeros over cells that are not all zero."""
+    held.name_soft_zeros(model, is_held & (model.system.totals.weights < np.inf), passes.blocks.outline.loss)
+    lacking = {number: margin for number, margin in enumerate(margins) if margin.lacking}
+    if len(margins) > 1 and lacking:
+        is_lacking = is_nan & _flat(margins, lambda margin: xr.Variable((), margin.lacks_combinations))
+        sums = passes.sum(Cells.apart, dual.multipliers, is_lacking)
+        for number, margin in lacking.items():
+            absorbed.compare_outside(margin, *sums[number])
 
 
 def _failure(model: Model, dual: ChunkedDual, is_out_of_steps: bool) -> ConvergenceError:

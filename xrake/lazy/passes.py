@@ -17,8 +17,8 @@ from xrake.errors import InfeasibleError
 from xrake.labels.reading import checks
 from xrake.labels.reading.amounts import scale_side
 from xrake.labels.review import messages, remedies
+from xrake.labels.structure.aligned import Aligned, Key, Positions
 from xrake.lazy.chunk import Chunk
-from xrake.lazy.recipe import Key, Positions, Recipe
 
 _MOVES = 1e-6
 """A null vector of unit size that puts more force than this on a cell is no null vector of the whole."""
@@ -48,9 +48,9 @@ class Totals:
 class Cells:
     """A chunk as one column of amounts under the loss, with the part of M that lies over it."""
 
-    def __init__(self, totals: Totals, recipe: Recipe, arrays: Mapping[Key, Array], at: Positions) -> None:
+    def __init__(self, totals: Totals, outline: Aligned, arrays: Mapping[Key, Array], at: Positions) -> None:
         self.totals = totals
-        self.chunk = chunk = Chunk(recipe, arrays, at)
+        self.chunk = chunk = Chunk(outline, arrays, at)
         self.shape = chunk.values.shape
         self.families = [self._family(sizes, name) for name, sizes in totals.sizes.items()]
         self.counts = self._column(chunk.counts)
@@ -58,12 +58,12 @@ class Cells:
 
         given = chunk.side()
         side = Side(*map(self._column, (given.observed, given.weights, given.lower, given.upper)))
-        self.terms, self.findings = terms_of(scale_side(side, self.size, recipe.loss), recipe.loss)
+        self.terms, self.findings = terms_of(scale_side(side, self.size, outline.loss), outline.loss)
         is_zero = ~self._column(chunk.exists)
         if totals.pinned is not None and totals.pinned.any():
             is_zero = is_zero | (self.rmatvec(totals.pinned * 1.0) > 0)
         self.terms.fix(is_zero, 0.0)
-        self.loss_map = LossMap(self.terms, recipe.loss)
+        self.loss_map = LossMap(self.terms, outline.loss)
 
     def _column(self, values: Array) -> Array:
         return (values if values.size == 1 else np.broadcast_to(values, self.shape)).reshape(-1, 1)
@@ -71,14 +71,15 @@ class Cells:
     def _family(self, sizes: Mapping[Hashable, int], name: str = "") -> Family:
         """The totals of one margin, or with no name the problems of the batch."""
         chunk = self.chunk
+        kept = next((margin.kept for margin in chunk.outline.margins if margin.name == name), {})
         codes = np.zeros((1,) * len(chunk.dims), np.intp)
         for dim, size in sizes.items():
             if (name, "by", dim) in chunk.arrays:
                 positions = chunk.get((name, "by", dim))
-            elif dim in chunk.recipe.batch:
+            elif dim in chunk.outline.batch:
                 positions = chunk.along([dim], chunk.at[dim])
             else:
-                positions = chunk.along([dim], chunk.recipe.kept[name][dim][chunk.at[dim]])
+                positions = chunk.along([dim], kept[dim][chunk.at[dim]])
             codes = np.where((codes < 0) | (positions < 0), -1, codes * size + positions)
         return Family(math.prod(sizes.values()), codes)
 
@@ -99,7 +100,7 @@ class Cells:
         return theta, self.loss_map.value(theta)
 
     def survey(self) -> Array:
-        """Check the chunk, and sum its measure and the sizes of its observations."""
+        """Check the chunk, and sum its measure, its observations and their sizes."""
         chunk = self.chunk
         chunk.check()
         weights = chunk.side().weights
@@ -115,7 +116,8 @@ class Cells:
             raise InfeasibleError(
                 f"{messages.HEADINGS[Kind.OUTSIDE_BOUNDS]}: {names}.\n{remedies.WIDEN_BOUNDS}"
             )
-        return np.array([self.matvec(self.size), self.matvec(np.abs(self.terms.data.y))])
+        y = self.terms.data.y
+        return np.array([self.matvec(self.size), self.matvec(y), self.matvec(np.abs(y))])
 
     def evaluate(self, multipliers: Array) -> Array:
         """M x, M abs(x), and the diagonal of M S M' with and without the bounds."""
@@ -163,6 +165,21 @@ class Cells:
             chosen.append(last[last >= 0])
         return rows[:, np.unique(np.concatenate(chosen))]
 
+    def apart(self, multipliers: Array, is_lacking: Array) -> Array:
+        """For each margin and problem: the cells outside the margin before and after, and then those inside it."""
+        problems = [self._family(self.totals.batch)]
+        both = (self.terms.data.y, self.fit(multipliers)[1])
+        found = []
+        for family, span in zip(self.families, self.totals.spans, strict=True):
+            is_outside = self._column(family.broadcast(is_lacking[span, 0], outside=True))
+            found.append(
+                [
+                    [self.matvec(x * chosen, problems)[:, 0] for x in both]
+                    for chosen in (is_outside, ~is_outside)
+                ]
+            )
+        return np.array(found)
+
     def coverage(self, used: Array) -> Array:
         """For each problem, the observed amount under none of the `used` totals, and the whole."""
         problems = [self._family(self.totals.batch)]
@@ -175,22 +192,22 @@ def on_chunk(
     totals: Totals,
     method: Callable[..., Array],
     arguments: tuple[Array | None, ...],
-    recipe: Recipe,
+    outline: Aligned,
     arrays: Mapping[Key, Array],
     at: Positions,
 ) -> Array:
-    return method(Cells(totals, recipe, arrays, at), *arguments)
+    return method(Cells(totals, outline, arrays, at), *arguments)
 
 
 def expand(
-    totals: Totals, recipe: Recipe, arrays: Mapping[Key, Array], at: Positions, found: Mapping[str, Array]
+    totals: Totals, outline: Aligned, arrays: Mapping[Key, Array], at: Positions, found: Mapping[str, Array]
 ) -> dict[str, Array]:
     """The raked values of a chunk, in whose units the bounds hold to the last digit."""
-    cells = Cells(Totals(totals.sizes, totals.batch, found["pinned totals"]), recipe, arrays, at)
+    cells = Cells(Totals(totals.sizes, totals.batch, found["pinned totals"]), outline, arrays, at)
     given = cells.chunk.side()
     values = (cells.fit(found["all multipliers"])[1] / cells.size).reshape(cells.shape)
     values = np.clip(values, given.lower, given.upper)
-    if recipe.plain.uncovered != "keep":
+    if outline.options.uncovered != "keep":
         is_covered = cells.rmatvec(found["used totals"] * 1.0).reshape(cells.shape) > 0
-        values = np.where(is_covered, values, recipe.plain.uncovered_factor)
+        values = np.where(is_covered, values, outline.options.uncovered_factor)
     return {"raked": np.where(cells.chunk.exists, values, np.nan)}

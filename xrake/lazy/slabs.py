@@ -20,12 +20,11 @@ from xrake.core.threads import each
 from xrake.errors import InfeasibleError
 from xrake.labels.matching import align
 from xrake.labels.reading.assemble import Model
-from xrake.labels.structure.layout import Layout
+from xrake.labels.structure.aligned import Aligned, is_of_totals
 from xrake.lazy import collapse
 from xrake.lazy.chunk import Chunk
 from xrake.lazy.classes import Classes
 from xrake.lazy.outputs import SHAPED_LIKE_THE_DATA, variable_of
-from xrake.lazy.recipe import Recipe, is_of_totals, take_apart
 from xrake.options import Request
 from xrake.result.schema import Schema
 
@@ -47,17 +46,18 @@ class _Table(NamedTuple):
 class Collapsed:
     """A problem whose first pass is made, and whose values are thereby checked."""
 
-    def __init__(self, layout: Layout) -> None:
-        self.layout = layout
-        self.classes, variables = Classes.of(layout).with_codes(layout, take_apart(layout))
-        strides = dict(zip(layout.data.dims, np.abs(layout.data.data.strides), strict=True))
-        variables["data"] = variables["data"].transpose(*sorted(strides, key=lambda dim: -strides[dim]))
-        self.variables = variables
-        self.recipe = Recipe(layout, variables)
+    def __init__(self, aligned: Aligned) -> None:
+        self.aligned = aligned
+        strides = dict(zip(aligned.data.dims, np.abs(aligned.data.data.strides), strict=True))
+        in_memory_order = aligned.data.transpose(*sorted(strides, key=lambda dim: -strides[dim]))
+        self.classes, self.outline = Classes.of(aligned).with_codes(
+            replace(aligned.in_batch_order(), data=in_memory_order)
+        )
+        self.variables = variables = self.outline.variables
         self.arrays = {key: align.dense(variable).values for key, variable in variables.items()}
         self.whole = {dim: np.arange(size) for dim, size in variables["data"].sizes.items()}
         self.slabs = self._cut()
-        self.table = self._first_pass(collapse.needs_sizes(layout))
+        self.table = self._first_pass(collapse.needs_sizes(aligned))
 
     def _first_pass(self, with_sizes: bool) -> _Table:
         def add_up(slab: _Slab) -> tuple[collapse.Passes, collapse.Sums]:
@@ -69,11 +69,11 @@ class Collapsed:
         keys = [*filter(is_of_totals, self.arrays), *collapse.table_keys(self.classes, self.arrays)]
         arrays = {key: self.arrays[key] for key in keys}
         with np.errstate(all="ignore"):
-            model = engine.build(collapse.table_of(self.classes, self.recipe, arrays, {}, list(sums)))
+            model = engine.build(collapse.table_of(self.classes, self.outline, arrays, {}, list(sums)))
         return _Table(model, passes)
 
     def _solve_table(self, model: Model, request: Request) -> dict[str, Array]:
-        table = model.entries.layout
+        table = model.entries.aligned
         schema = Schema(table, replace(request, return_covariance=False))
         try:
             found = engine.bare(schema, engine.solve(model, schema))
@@ -106,14 +106,14 @@ class Collapsed:
         arrays = {}
         for key, values in self.arrays.items():
             if not is_of_totals(key):
-                arrays[key] = values[tuple(slab[dim] for dim in self.recipe.dims[key])]
+                arrays[key] = values[tuple(slab[dim] for dim in self.outline.variables[key].dims)]
         at = {dim: positions[slab[dim]] for dim, positions in self.whole.items()}
-        return Chunk(self.recipe, arrays, at, shares_a_table=True)
+        return Chunk(self.outline, arrays, at, shares_a_table=True)
 
-    def solve(self, schema: Schema, may_have_changed: bool) -> dict[str, xr.Variable]:
+    def solve(self, schema: Schema, may_have_changed: bool) -> engine.Answer:
         """Rake the table, and make the second pass. If the cells `may_have_changed`, so may their sums."""
-        table = self._first_pass(collapse.needs_sizes(self.layout)) if may_have_changed else self.table
-        engine.check_unmatched(self.layout)
+        table = self._first_pass(collapse.needs_sizes(self.aligned)) if may_have_changed else self.table
+        engine.check_unmatched(self.aligned)
         found = self._solve_table(table.model, schema.request)
 
         data = self.variables["data"]
@@ -134,4 +134,4 @@ class Collapsed:
             out[name] = variable_of(
                 schema, name, lambda name, sizes, _: xr.Variable(list(sizes), found[name])
             )
-        return out
+        return engine.Answer(out, found["ledger"])

@@ -10,18 +10,17 @@ import xarray as xr
 from xrake._version import __version__
 from xrake.core.solution import Status
 from xrake.correlations import Smooth
-from xrake.labels.structure.layout import Layout, twin
-from xrake.labels.structure.targets import Target
+from xrake.labels.structure.aligned import AlignedMargin, twin
+from xrake.labels.structure.layout import Layout
 from xrake.names import listed
 from xrake.result import companions, metadata, references
 from xrake.result.metadata import Attrs
 from xrake.result.schema import Role, Schema
 
 
-def build(schema: Schema, arrays: Mapping[str, xr.Variable]) -> xr.Dataset:
+def build(layout: Layout, schema: Schema, arrays: Mapping[str, xr.Variable]) -> xr.Dataset:
     """Label the arrays of a schema, whether they are in memory or lazy."""
-    layout = schema.layout
-    attrs = _variable_attrs(schema)
+    attrs = _variable_attrs(layout, schema)
     variables: dict[Hashable, xr.Variable] = {}
     for name, (dims, _) in schema.variables.items():
         array = arrays[name]
@@ -33,13 +32,13 @@ def build(schema: Schema, arrays: Mapping[str, xr.Variable]) -> xr.Dataset:
             variables["observed"] = xr.Variable(dims, layout.data.data, attrs["observed"])
     # The Dataset makes its own copies of the coordinates, whose attributes may then be changed.
     coords = coordinates(layout, with_draws=schema.sample_dim is not None)
-    result = xr.Dataset(variables, coords, _global_attrs(schema))
+    result = xr.Dataset(variables, coords, _global_attrs(layout, schema))
 
     added = twin_coordinates(layout.data, schema.twinned or [])
     if layout.draw_source is not None and schema.sample_dim in layout.draw_source.coords:
         added[layout.draws] = layout.draw_source[layout.draws].variable
-    for target in layout.targets:
-        added |= margin_coordinates(layout, target)
+    for margin in schema.aligned.margins:
+        added |= margin_coordinates(layout, margin)
     if added:
         result = result.assign_coords(added)
     result = companions.attach(result, layout.data, layout.statement.dataset)
@@ -77,27 +76,29 @@ def twin_coordinates(source: xr.DataArray, dims: list[Hashable]) -> dict[Hashabl
     return {twin(dim): _renamed(source[dim], twin(dim)) for dim in dims if dim in source.coords}
 
 
-def margin_coordinates(layout: Layout, target: Target) -> dict[Hashable, xr.Variable]:
+def margin_coordinates(layout: Layout, margin: AlignedMargin) -> dict[Hashable, xr.Variable]:
     """Return the coordinates of those dims of a margin that take a new name in the result."""
+    target = layout.target(margin.name)
     coords = {}
-    for dim, axis in target.result_axes(layout.axes).items():
+    for dim, axis in margin.result_axes(layout.axes).items():
         if axis.dim != dim and dim in target.values.coords:
             coords[axis.dim] = _renamed(target.values[dim], axis.dim)
     return coords
 
 
-def _variable_attrs(schema: Schema) -> dict[Hashable, Attrs]:
+def _variable_attrs(layout: Layout, schema: Schema) -> dict[Hashable, Attrs]:
     """Return the attributes of every variable that the result may have."""
-    attrs = metadata.describe(schema.layout.data, schema.variables)
+    attrs = metadata.describe(layout.data, schema.variables)
     attrs |= {
         "role": metadata.flags(Role, "role of each entry in the problem"),
         "solver_status": metadata.flags(Status, "how the solve ended"),
         "iterations": {"long_name": "steps of the solver", "units": "1"},
         "residual": {"long_name": "largest relative gap between a total and its cells", "units": "1"},
+        "rounding_miss": {"long_name": "largest gap between a given total, as fitted, and its rounded cells"},
         "shrink": {"long_name": "share of the diagonal in the covariance of the errors", "units": "1"},
         "uncovered": {"long_name": "share of the observed data that lies under no total", "units": "1"},
     }
-    for target in schema.layout.targets:
+    for target in layout.targets:
         name = target.name
         units = {}
         squared_units = {}
@@ -116,9 +117,8 @@ def _variable_attrs(schema: Schema) -> dict[Hashable, Attrs]:
     return attrs
 
 
-def _global_attrs(schema: Schema) -> Attrs:
+def _global_attrs(layout: Layout, schema: Schema) -> Attrs:
     """Record the arguments of the call as attributes that netCDF can hold."""
-    layout = schema.layout
     request = schema.request
     statement = layout.statement
     attrs: Attrs = {

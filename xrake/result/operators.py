@@ -33,7 +33,7 @@ def operators(model: Model) -> xr.Dataset:
     if system.loss.degree == 2:
         weights = weights * scale**2
 
-    axes = model.entries.layout.axes
+    axes = model.entries.aligned.axes
     result = xr.Dataset()
     for dim, axis in axes.items():
         if axis.index is not None:
@@ -91,7 +91,7 @@ def _matrix(model: Model, name: str, rows: Array, mask: Array, scale: Array) -> 
     dims: list[Hashable] = [name]
     coords = [matrix.row[stored]]
     shape = [len(rows)]
-    for dim, axis in model.entries.layout.axes.items():
+    for dim, axis in model.entries.aligned.axes.items():
         if dim in positions:
             position_among_leaves = np.cumsum(axis.is_leaf) - 1
             dims.append(axis.dim)
@@ -104,7 +104,7 @@ def _matrix(model: Model, name: str, rows: Array, mask: Array, scale: Array) -> 
 def _row_labels(entries: Entries, name: str, rows: Array) -> dict[Hashable, Array | tuple[str, Array]]:
     """Return a readable label for each row, and its label on each dim (None where a margin sums over it)."""
     grid = entries.grid
-    axes = entries.layout.axes
+    axes = entries.aligned.axes
 
     # The rows fall into groups: those of the data itself, and those of each margin.
     in_data = rows < grid.cells + grid.aggregates

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from xrake.core.arrays import Array, ratio
+from xrake.core.arrays import Array, ratio, times
 from xrake.core.operators.operator import Operator
 from xrake.core.reductions.split import WHOLE
 from xrake.core.solution import Solution
@@ -18,9 +18,8 @@ from xrake.core.uncertainty.noise import Noise
 from xrake.labels.reading.amounts import to_amounts
 from xrake.labels.reading.assemble import Model
 from xrake.labels.reading.noise import full_scale, observed_variance
+from xrake.labels.structure.aligned import AlignedMargin, twin
 from xrake.labels.structure.entries import Entries
-from xrake.labels.structure.layout import twin
-from xrake.labels.structure.targets import Target
 from xrake.result.schema import Role, Schema
 
 _ROLES = {Kind.RECONCILED: Role.RECONCILED, Kind.SKIPPED: Role.SKIPPED, Kind.SPREAD: Role.SPREAD}
@@ -31,16 +30,16 @@ _MOVED_RTOL = 1e-10
 
 
 def variables(
-    model: Model, schema: Schema, solution: Solution, noise: Noise | None
+    model: Model, schema: Schema, solution: Solution, noise: Noise | None, roles: Array
 ) -> dict[str, xr.Variable]:
     """Every variable of the schema but `rounded`, in the user's units."""
     entries = model.entries
     n_cells = entries.grid.cells
     cells, totals = _as_values(model, solution.cells, solution.totals)
+    totals, residual = _after_clipping(model, solution, cells, totals)
     cells = zero_dropped(model, solution, cells)
     if model.scales.void.any():
         totals = np.where(model.scales.void, np.nan, totals)
-    roles = roles_of(model, solution.findings)
     observed_cells, given_totals = model.observed
     by_total = {
         "fitted": totals,
@@ -87,7 +86,7 @@ def variables(
     # Those with one value for each problem of the batch.
     out["solver_status"] = entries.per_problem(solution.status)
     out["iterations"] = entries.per_problem(solution.iterations)
-    out["residual"] = entries.per_problem(solution.residual)
+    out["residual"] = entries.per_problem(residual)
     out["uncovered"] = entries.per_problem(_uncovered(model, roles))
     out["doubts"] = entries.per_problem(np.zeros(solution.status.shape, np.int32))
     if "shrink" in schema.variables and model.shrink is not None:
@@ -97,7 +96,7 @@ def variables(
 
 def zero_dropped(model: Model, solution: Solution, cells: Array) -> Array:
     """Under uncovered="zero", put zeros in the cells that the core saw as absent, in the problems that it solved."""
-    if model.dropped is None or model.entries.layout.statement.uncovered != "zero":
+    if model.dropped is None or model.entries.aligned.options.uncovered != "zero":
         return cells
     is_zero = model.dropped & (solution.status == 0)[model.system.operator.components.cells]
     return np.where(is_zero.reshape(is_zero.shape + (1,) * (cells.ndim - 2)), 0.0, cells)
@@ -107,7 +106,7 @@ def _as_values(model: Model, cells: Array, totals: Array) -> tuple[Array, Array]
     """Convert the cells and the totals from the solver's amounts to the user's units."""
     given_cells, given_totals = model.sides
     operator = model.system.operator
-    if given_cells.is_bounded and operator.is_split and model.entries.layout.statement.uncovered != "keep":
+    if given_cells.is_bounded and operator.is_split and model.entries.aligned.options.uncovered != "keep":
         # The parts of a cell that are left out take their shares of its bounds with them.
         kept = _covered(operator, model.system.totals.stated)
         kept = np.where(kept > 0, kept, 1.0)
@@ -115,6 +114,20 @@ def _as_values(model: Model, cells: Array, totals: Array) -> tuple[Array, Array]
     cells = _unscale(cells, model.scales.cells, given_cells)
     totals = _unscale(totals, model.scales.totals, given_totals)
     return cells, totals
+
+
+def _after_clipping(model: Model, solution: Solution, cells: Array, totals: Array) -> tuple[Array, Array]:
+    """Give the totals and the residual of the `cells` that are returned, where a bound has moved some."""
+    if not model.sides[0].is_bounded:
+        return totals, solution.residual
+    moves = np.nan_to_num(cells - to_amounts(solution.cells, model.scales.cells, -1))
+    if not moves.any():
+        return totals, solution.residual
+    operator = model.system.operator
+    shifts = operator.matvec(to_amounts(moves, model.scales.cells))
+    sizes = times(abs(operator.matrix), np.abs(np.nan_to_num(solution.cells)))
+    gaps = operator.components.reduce(np.maximum, ratio(np.abs(shifts), sizes) * model.system.totals.stated)
+    return totals + shifts / model.scales.totals, solution.residual + gaps
 
 
 def _unscale(amounts: Array, scale: Array, given: Side) -> Array:
@@ -128,11 +141,11 @@ def _unscale(amounts: Array, scale: Array, given: Side) -> Array:
     return np.clip(values, lower, upper)
 
 
-def unmatched_fill(kind: str, target: Target) -> float:
+def unmatched_fill(kind: str, target: AlignedMargin) -> float:
     """Return the value of a margin's variable at an unmatched label, one that the data lacks."""
     if kind == "role":
         return int(Role.SKIPPED)
-    if kind == "fitted" and target.margin.how != "mean":
+    if kind == "fitted" and target.how != "mean":
         return 0.0
     return np.nan
 
@@ -154,6 +167,11 @@ def roles_of(model: Model, findings: list[Finding]) -> Array:
             moved = np.abs(found.given - found.possible) > _MOVED_RTOL * np.abs(found.given)
             roles[rows[moved], found.columns[moved]] = Role.RECONCILED
     return roles
+
+
+def holds_its_cells(roles: Array) -> Array:
+    """Mark the totals that the cells were raked to."""
+    return (roles == Role.HARD) | (roles == Role.SOFT) | (roles == Role.RECONCILED)
 
 
 def _uncovered(model: Model, roles: Array) -> Array:
@@ -199,7 +217,7 @@ def covariance_blocks(entries: Entries, twinned: list[Hashable]) -> Array:
     Where a sparse array stores no entry, the number is -1.
     """
     grid = entries.grid
-    axes = entries.layout.axes
+    axes = entries.aligned.axes
     untwinned = [dim for dim in grid.core if dim not in twinned]
     dims = [*untwinned, *twinned]
 
@@ -215,7 +233,7 @@ def covariance_blocks(entries: Entries, twinned: list[Hashable]) -> Array:
 def _covariance(entries: Entries, twinned: list[Hashable], values: Array, scale: Array) -> xr.Variable:
     """Label the (block, problem, entry, entry) `values`, which are put in the user's units in place."""
     grid = entries.grid
-    axes = entries.layout.axes
+    axes = entries.aligned.axes
     blocks = covariance_blocks(entries, twinned)
 
     # An entry that a sparse array lacks stays zero under the fill value 0, and becomes NaN under NaN.

@@ -68,6 +68,8 @@ class Summary:
         For data on one dim, such as survey weights, Kish's: the squared sum of the raked cells over their sum of squares.
     skipped : list of str
         For each table that was read, what was left out of it, such as a footer.
+    rounding_miss : float or None
+        With whole numbers, the most by which their sum misses a total.
     """
 
     sizes: dict[str, int]
@@ -89,6 +91,7 @@ class Summary:
     factors: tuple[float, float] | None = None
     effective_sample_size: float | None = None
     skipped: list[str] = field(default_factory=list)
+    rounding_miss: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The same figures as plain values, ready for JSON; None stands for NaN."""
@@ -122,6 +125,9 @@ class Summary:
             "Problems": f"{_counts(self.problems)}; iterations: {self.iterations}",
             "Totals": f"{_counts(self.totals)}; largest residual {self.residual:.1e}",
         }
+        if self.rounding_miss is not None:
+            miss = self.rounding_miss
+            rows["Rounded"] = f"a total is missed by up to {_figure(miss)}" if miss else "every total is met"
         for role, labels in self.events.items():
             rows[role.capitalize()] = text.listing(labels, self.totals[role], "; ")
 
@@ -170,9 +176,8 @@ def summarize(result: xr.Dataset, top: int = 5) -> Summary:
 
     # These are computed together, so that they share one solve of a lazy result.
     reduced = _entry_figures(result, top)
-    # A file from before there were doubts has no such variable.
-    doubts = ["doubts"] if "doubts" in result else []
-    small = result[[*margin_roles, "solver_status", "iterations", "residual", "uncovered", *doubts]]
+    optional = [name for name in ("doubts", "rounding_miss") if name in result]
+    small = result[[*margin_roles, "solver_status", "iterations", "residual", "uncovered", *optional]]
     small = small.reset_coords(drop=True)
     figures = xr.merge([reduced, small], combine_attrs="override", compat="override").compute()
 
@@ -210,6 +215,7 @@ def summarize(result: xr.Dataset, top: int = 5) -> Summary:
         factors=(least, most) if least <= most else None,
         effective_sample_size=_effective_size(figures),
         skipped=json.loads(result.attrs.get("skipped", "[]")),
+        rounding_miss=float(figures["rounding_miss"].max()) if "rounding_miss" in figures else None,
     )
 
 

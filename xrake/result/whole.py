@@ -50,8 +50,8 @@ _FAR_SHARE = 0.01
 """A soft total has strayed if rounding moves it by more than both: so many cells' worth, and this share."""
 
 
-def rounded(model: Model, solution: Solution, request: Request) -> xr.Variable:
-    """Round a solution to whole numbers that add up.
+def rounded(model: Model, solution: Solution, request: Request) -> dict[str, xr.Variable]:
+    """Round a solution to whole numbers that add up, and find the most by which that moves a given total.
 
     Under errors="flag", a problem for which no table is found gets a status in `solution`, and its values
     there become NaN.
@@ -71,7 +71,14 @@ def rounded(model: Model, solution: Solution, request: Request) -> xr.Variable:
     _warn_of_ties(model, solution, table.cells)
     # Adding zero turns -0.0 into 0.0.
     cells = np.where(np.isnan(solution.cells), np.nan, table.cells + 0.0)
-    return model.entries.write(zero_dropped(model, solution, cells), totals)
+    misses = np.nan_to_num(np.abs(totals - solution.totals) / model.scales.totals) * ~np.isnan(
+        model.system.totals.observed
+    )
+    misses[misses <= _WHOLE_ATOL + _TOTAL_RTOL * np.abs(np.nan_to_num(totals))] = 0
+    return {
+        "rounded": model.entries.write(zero_dropped(model, solution, cells), totals),
+        "rounding_miss": model.entries.per_problem(operator.components.reduce(np.maximum, misses)),
+    }
 
 
 class _Table:

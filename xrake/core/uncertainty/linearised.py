@@ -31,6 +31,8 @@ _GOAL = 1e-12
 """Solves are refined until a random trial has this relative error."""
 _USABLE = 1e-6
 """A derivative whose trial stays further off than this is not reported."""
+_SPOILT = 1e-4
+"""Nor is one that leaves this share of its largest terms in the residual of any later solve."""
 _VANISHED = 1e-8
 """A cell that the totals force to the boundary ends at about `tol` of them. Below this share it counts as there."""
 _OPEN_SLOPE = 1e-6
@@ -61,6 +63,11 @@ class Linearised:
     sizes: Array
     scale: Array
     cause = "this problem"
+
+    @cached_property
+    def _spoilt(self) -> list[Array]:
+        """For each solve that left a residual, the problems in which it did."""
+        return []
 
     def only(self, rows: Array) -> Linearised:
         """The derivative of the same problem with only these rows."""
@@ -110,7 +117,7 @@ class Linearised:
     @property
     def failed(self) -> Array:
         """The problems whose linear system could not be solved."""
-        return ~(self._trial.error <= _USABLE)
+        return np.logical_or.reduce([~(self._trial.error <= _USABLE), *self._spoilt])
 
     @property
     def is_well_conditioned(self) -> bool:
@@ -124,15 +131,31 @@ class Linearised:
         assert chosen is not None
         return orthogonalise(chosen, self._system.rung(0).curvature[:, :, 0], self.softness)[1].vectors
 
-    def _solve(self, gap: Array, force: Array | None = None) -> Step:
-        return self._system.apply(gap, force, self._trial)
+    def _verify(self, gap: Array, sizes: Array, step: Step) -> None:
+        """Recompute the residual M dx - D dλ + gap of an uneven sum of the sides, beside the `sizes` of its cause."""
+        rows = self.rows
+        mix = np.linspace(1, 2, gap.shape[2])
+        in_play = self.softness < np.inf
+        cells = step.cells @ mix
+        of_totals = np.where(in_play, self.softness, 0.0) * (step.multipliers @ mix)
+        residual = np.abs(gap @ mix + rows.matvec(cells) - of_totals)
+        terms = sizes @ mix + rows.abs_matvec(np.abs(cells))
+        largest, allowed = (
+            rows.components.reduce(np.maximum, np.where(in_play, values / self.scale, 0.0))
+            for values in (residual, _SPOILT * terms)
+        )
+        if (is_spoilt := largest > allowed).any():
+            self._spoilt.append(is_spoilt)
 
     def _consistent(self, gap: Array) -> Array:
         return gap - self.redundancy.contradiction(gap) if self.redundancy.exists else gap
 
     def respond(self, gap: Array) -> Array:
         """The move of the cells that closes a gap in the rows."""
-        return self._solve(self._consistent(gap)).cells
+        consistent = self._consistent(gap)
+        step = self._system.apply(consistent, None, self._trial)
+        self._verify(consistent, np.abs(gap), step)
+        return step.cells
 
     def multipliers(self, gap: Array) -> Array:
         """The move of the multipliers that closes it, to the accuracy of one factor."""
@@ -149,7 +172,10 @@ class Linearised:
         no_gap = np.zeros((self.rows.count, *cells.shape[1:]))
         if np.isinf(self.softness).all():
             return cells, no_gap
-        multipliers = self._solve(no_gap, cells).multipliers
+        step = self._system.apply(no_gap, cells, self._trial)
+        if not self.unknown.any():
+            self._verify(no_gap, self.rows.abs_matvec(self.curvature[:, :, None] * np.abs(cells)), step)
+        multipliers = step.multipliers
         if self.redundancy.exists:
             multipliers = multipliers - self.redundancy.multipliers(
                 multipliers * self.redundancy.sizes[:, :, None]

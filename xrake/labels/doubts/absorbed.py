@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,8 +10,7 @@ from xrake.core.arrays import Array, ratio, times
 from xrake.core.solution import Solution
 from xrake.doubt import Doubt, doubt
 from xrake.labels.reading.assemble import Model
-from xrake.labels.structure.targets import Target
-from xrake.margin import LACKS_COMBINATIONS
+from xrake.labels.structure.aligned import AlignedMargin
 
 _SHRUNK = 0.25
 _SWOLLEN = 10.0
@@ -27,42 +26,39 @@ def cells_outside_a_margin(model: Model, solution: Solution) -> None:
     if len(entries.margins) + bool(entries.grid.families) < 2:
         return
     for margin, span in zip(entries.margins, entries.spans, strict=True):
-        lacks_rows = margin.target.values.encoding.get(LACKS_COMBINATIONS, False)
-        dims = list(margin.target.axes) if lacks_rows else _dims_with_unmatched_cells(margin.target)
         family = margin.families[0]
-        if not dims or family.codes is None:
+        if not margin.target.lacking or family.codes is None:
             continue
-        is_lacking = lacks_rows & np.isnan(model.system.totals.observed[span][: family.size]).all(axis=1)
+        is_lacking: Array = np.all(np.isnan(model.system.totals.observed[span][: family.size]), axis=1)
+        is_lacking &= margin.target.lacks_combinations
         is_outside = np.broadcast_to(family.broadcast(is_lacking, outside=True), entries.grid.shape).ravel()
         if entries.counted is not None:
             is_outside = is_outside & np.broadcast_to(entries.counted, entries.grid.shape).ravel()
-        outside_before, outside_after = _sums(model, solution, is_outside)
-        if np.allclose(outside_before, outside_after, atol=0):
-            continue
-        inside_before, inside_after = _sums(model, solution, ~is_outside)
-        outside = ratio(outside_after, outside_before, 1.0)
-        inside = ratio(inside_after, inside_before, 1.0)
-
-        # Cells under no total at all keep their values, however far the others move.
-        has_moved = ~np.isclose(outside, 1)
-        is_apart = (outside < _SHRUNK * inside) | (outside > _SWOLLEN * inside)
-        has_absorbed = has_moved & is_apart & (outside_before > 0) & (inside_after > 0)
-        if has_absorbed.any():
-            column = has_absorbed.argmax()
-            doubt(
-                Doubt.CELLS_ABSORB_GAP,
-                f"Some cells have no {' or '.join(map(str, dims))}, or one that {margin.target.what} lacks, so they "
-                f"absorb the gap between it and the other totals: they go from {outside_before[column]:.4g} to "
-                f"{outside_after[column]:.4g}, while the rest are multiplied by {inside[column]:.4g}. Give them one "
-                "of its labels, or a label and a total of their own, or drop them; or let them keep their part with "
-                "xrake.Margin(..., how='share'). If this is meant, give them a "
-                "label whose total is NaN.",
-            )
+        outside = _sums(model, solution, is_outside)
+        if not np.allclose(*outside, atol=0):
+            compare_outside(margin.target, outside, _sums(model, solution, ~is_outside))
 
 
-def _dims_with_unmatched_cells(target: Target) -> list[Hashable]:
-    dims = [dim for dim, grouping in target.groupings.items() if grouping.codes.values.min() < 0]
-    return dims + [dim for dim, found in target.kept.items() if (found < 0).any()]
+def compare_outside(margin: AlignedMargin, outside: Sequence[Array], inside: Sequence[Array]) -> None:
+    """Judge the sums before and after, in each problem, of the cells `outside` a margin and of those `inside` it."""
+    before, after = outside
+    factor = ratio(after, before, 1.0)
+    usual = ratio(inside[1], inside[0], 1.0)
+    # Cells under no total at all keep their values, however far the others move.
+    has_moved = ~np.isclose(factor, 1)
+    is_apart = (factor < _SHRUNK * usual) | (factor > _SWOLLEN * usual)
+    has_absorbed = has_moved & is_apart & (before > 0) & (inside[1] > 0)
+    if has_absorbed.any():
+        column = has_absorbed.argmax()
+        dims = " or ".join(map(str, margin.lacking))
+        doubt(
+            Doubt.CELLS_ABSORB_GAP,
+            f"Some cells have no {dims}, or one that {margin.what} lacks, so they absorb the gap between it and the "
+            f"other totals: they go from {before[column]:.4g} to {after[column]:.4g}, while the rest are multiplied by "
+            f"{usual[column]:.4g}. Give them one of its labels, or a label and a total of their own, or drop them; or "
+            "let them keep their part with xrake.Margin(..., how='share'). If this is meant, give them a "
+            "label whose total is NaN.",
+        )
 
 
 def _sums(model: Model, solution: Solution, chosen: Array) -> tuple[Array, Array]:
@@ -77,7 +73,7 @@ def negative_imputed_cells(model: Model, solution: Solution) -> None:
     """Find the missing cells that come out negative, although no observation is and no bound allows for it."""
     cells = model.system.cells
     _, _, has_nan = cells.extremes
-    if not has_nan or model.entries.layout.statement.masks or "lower" in model.entries.layout.arguments:
+    if not has_nan or model.entries.aligned.options.masks or "lower" in model.entries.aligned.arguments:
         return
     largest = np.fmax.reduce(solution.cells, axis=0, keepdims=True)
     is_negative = np.isnan(cells.observed) & (solution.cells < -_NEGATIVE * np.abs(largest))

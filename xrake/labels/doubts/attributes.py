@@ -13,6 +13,7 @@ from xrake.core.arrays import Array
 from xrake.doubt import Doubt
 from xrake.labels import text
 from xrake.labels.doubts.check import Check, count, magnitude, reread, stored
+from xrake.labels.doubts.factor import steps_under
 from xrake.labels.matching import align, periods, units
 from xrake.labels.sizes import conversion
 from xrake.labels.structure.layout import Layout
@@ -44,20 +45,29 @@ def other_units(layout: Layout, target: Target) -> Iterator[Check]:
         return
     factors = []
     step = None
+    time = None
     if target.margin.how == "sum":
         multiplied_by = (target.margin.coefficients, statement.measure)
         factors = [units.of(array) for array in multiplied_by if array is not None]
         # A measure that has the time dim already holds the length of each step.
         measured = getattr(statement.measure, "dims", ())
-        for dim in target.summed:
-            if dim not in measured and periods.holds_times(layout.axes[dim].index):
-                step = periods.step_of(layout.axes[dim].index)
-                break
-    message = units.mismatch(units.of(statement.data), units.of(target.values), factors, step, target.what)
+        times = (
+            dim
+            for dim in target.summed
+            if dim not in measured and periods.holds_times(layout.axes[dim].index)
+        )
+        if (time := next(times, None)) is not None:
+            step = periods.step_of(layout.axes[time].index)
     ours = units.of(statement.data)
     theirs = units.of(target.values)
+    of_measure = units.of(statement.measure) if factors else None
+    if ours and of_measure and theirs is None and (pair := units.uncancelled(ours, of_measure)):
+        yield Check(Doubt.ATTRIBUTES_DISAGREE, _word_uncancelled, (target.what, ours, of_measure, pair))
     if ours is None or theirs is None:
         return
+    message = units.mismatch(
+        ours, theirs, factors, step, partial(steps_under, layout, target, time), target.what
+    )
     if message and not conversion.are_equal([ours, *map(str, factors)], theirs):
         yield Check(Doubt.ATTRIBUTES_DISAGREE, str, (message,))
     elif None in factors and "measure" in layout.arguments and (pair := units.conflict(ours, theirs)):
@@ -65,6 +75,15 @@ def other_units(layout: Layout, target: Target) -> Iterator[Check]:
         cells = magnitude(reread(layout.data) * align.dense(layout.arguments["measure"]))
         word = partial(_word_conflict, target.what, ours, theirs, pair)
         yield Check(Doubt.ATTRIBUTES_DISAGREE, word, (cells, magnitude(target.values.variable)))
+
+
+def _word_uncancelled(what: str, ours: str, of_measure: str, pair: tuple[str, str]) -> str:
+    return (
+        f"The data is in {ours!r} and the measure in {of_measure!r}. Nothing converts {pair[1]} to {pair[0]}, so the "
+        f"raked values are off by their ratio. Give the units of {what} with xrake.Margin(totals, units=...), and pass "
+        f"convert_units=True. If the totals are in the product of the two, give them the units "
+        f"{units.product([ours, of_measure])!r}."
+    )
 
 
 def _word_conflict(
@@ -245,11 +264,8 @@ def _unless_equal(message: str, least: Array, most: Array) -> str | None:
     return None if np.allclose(least, most, atol=0, equal_nan=True) else message
 
 
-def valid_range(array: xr.DataArray) -> tuple[float, float] | None:
-    """The range outside which netCDF takes a value to be missing, in unpacked units, if the array has one.
-
-    A variable from a file with no _FillValue has one too, which leaves out the default fill.
-    """
+def declared_range(array: xr.DataArray) -> tuple[float, float] | None:
+    """The range that the attributes valid_range, valid_min and valid_max give, in unpacked units."""
     attrs = array.attrs
     encoding = array.encoding
     ends = attrs.get("valid_range", (attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf)))
@@ -265,6 +281,17 @@ def valid_range(array: xr.DataArray) -> tuple[float, float] | None:
         )
     if given and (given[0].dtype.kind in "iu" or stored_type.kind == "f"):
         low, high = _unpacked(low, high, array)
+    return None if (low, high) == (-np.inf, np.inf) else (float(low), float(high))
+
+
+def valid_range(array: xr.DataArray) -> tuple[float, float] | None:
+    """The range outside which netCDF takes a value to be missing, if the array has one.
+
+    A variable from a file with no _FillValue has one too, which leaves out the default fill.
+    """
+    low, high = declared_range(array) or (-np.inf, np.inf)
+    encoding = array.encoding
+    stored_type = np.dtype(encoding.get("dtype", array.dtype))
     # Floats from plain integers have been computed on, and may be anything.
     is_as_read = array.dtype.kind == stored_type.kind or "scale_factor" in encoding
     if is_as_read and "source" in encoding and "_FillValue" not in encoding and "_Unsigned" not in encoding:
@@ -292,20 +319,24 @@ def _short_of_default_fill(dtype: np.dtype) -> tuple[float, float]:
 
 def invalid_values(what: str, variable: xr.Variable, ends: tuple[float, float] | None) -> Iterator[Check]:
     """Find the values that netCDF would take as missing, and that xarray has left as numbers."""
-    if ends is None:
-        return
+    if ends is not None:
+        yield Check(
+            Doubt.ATTRIBUTES_DISAGREE, partial(_word_invalid, what, *ends), outside(stored(variable), ends)
+        )
+
+
+def outside(values: Array, ends: tuple[float, float]) -> tuple[Array | int, Array | float, Array | float]:
+    """Count the values outside a range, and give the least and the greatest of those and 0."""
     low, high = ends
-    values = stored(variable)
-    if isinstance(values, np.ndarray) and values.size:
+    if isinstance(values, np.ndarray):
         # Two passes with no copy settle the usual case.
-        is_above = high < np.inf and np.fmax.reduce(values, axis=None) > high
-        is_below = low > -np.inf and np.fmin.reduce(values, axis=None) < low
+        is_above = high < np.inf and values.size and np.fmax.reduce(values, axis=None) > high
+        is_below = low > -np.inf and values.size and np.fmin.reduce(values, axis=None) < low
         if not is_above and not is_below:
-            return
+            return 0, 0.0, 0.0
     is_outside = (values < low - _RANGE_RTOL * abs(low)) | (values > high + _RANGE_RTOL * abs(high))
-    outside = np.where(is_outside, values, 0)
-    evidence = (is_outside.sum(), outside.min(), outside.max())
-    yield Check(Doubt.ATTRIBUTES_DISAGREE, partial(_word_invalid, what, low, high), evidence)
+    found = np.where(is_outside, values, 0)
+    return is_outside.sum(), found.min(), found.max()
 
 
 def _word_invalid(what: str, low: float, high: float, number: Array, least: Array, most: Array) -> str | None:

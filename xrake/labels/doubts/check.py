@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xrake.core.arrays import Array
-from xrake.doubt import Doubt, doubt
+from xrake.doubt import Doubt, doubt, raised
 from xrake.labels.matching import align
 
 
@@ -22,18 +23,19 @@ class Check:
     ----------
     evidence
         The arguments of `word`: NumPy or dask objects, or lists of them.
-    is_lazy
-        Whether any of those is yet to be computed.
+    unless
+        The bits of the doubts that, if they have been raised, make this one needless.
     """
 
     kind: Doubt
     word: Callable[..., str | None]
     evidence: tuple[Any, ...]
+    unless: int = 0
 
     @property
     def is_lazy(self) -> bool:
         items = [item for part in self.evidence for item in (part if isinstance(part, list) else [part])]
-        return any(hasattr(type(item), "dask") for item in items)
+        return any(map(is_lazy, items))
 
     def computed(self) -> Check:
         """The same check with its evidence in memory."""
@@ -41,7 +43,11 @@ class Check:
             return self
         import dask
 
-        return Check(self.kind, self.word, dask.compute(*self.evidence))
+        return replace(self, evidence=dask.compute(*self.evidence))
+
+
+def is_lazy(value: object) -> bool:
+    return hasattr(type(value), "dask")
 
 
 def settle(checks: Iterable[Check]) -> list[Check]:
@@ -51,7 +57,7 @@ def settle(checks: Iterable[Check]) -> list[Check]:
         for check in checks:
             if check.is_lazy:
                 waiting.append(check)
-            elif message := check.word(*check.evidence):
+            elif not raised() & check.unless and (message := check.word(*check.evidence)):
                 doubt(check.kind, message)
     return waiting
 
@@ -83,3 +89,30 @@ def count(variable: xr.Variable) -> Array:
     if align.is_sparse(variable) and variable.data.fill_value == 0:
         return known + (variable.size - values.size)
     return known
+
+
+def sample(variable: xr.Variable, count: int, along: Hashable | None = None) -> Array:
+    """Take about `count` evenly spaced values, as a NumPy or dask array. With a dim, one such row for each label."""
+    sizes = {dim: size for dim, size in variable.sizes.items() if dim != along}
+    steps = dict.fromkeys(variable.dims, 1)
+    left = float(count)
+    for number, dim in enumerate(sorted(sizes, key=lambda dim: (sizes[dim], str(dim)))):
+        steps[dim] = math.ceil(sizes[dim] / max(left ** (1 / (len(sizes) - number)), 1))
+        left /= math.ceil(sizes[dim] / steps[dim])
+    if align.is_sparse(variable):
+        values = _thinned(variable.data.asformat("coo"), np.array(list(steps.values())))
+    else:
+        values = variable.data[tuple(slice(None, None, step) for step in steps.values())]
+    if along is None:
+        return values.ravel()
+    return values.swapaxes(0, variable.get_axis_num(along)).reshape(variable.sizes[along], -1)
+
+
+def _thinned(array: Any, steps: Array) -> Array:
+    """Take every so many entries along each axis of a sparse array, as a dense one."""
+    chosen = np.arange(array.nnz)
+    for axis in np.argsort(-steps):
+        chosen = chosen[array.coords[axis, chosen] % steps[axis] == 0]
+    out = np.full(-(-np.array(array.shape) // steps), array.fill_value, array.dtype)
+    out[tuple(array.coords[:, chosen] // steps[:, None])] = array.data[chosen]
+    return out

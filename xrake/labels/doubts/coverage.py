@@ -17,6 +17,7 @@ from xrake.labels import text
 from xrake.labels.doubts.check import Check
 from xrake.labels.matching import align, periods
 from xrake.labels.matching.groups import Grouping, by_key
+from xrake.labels.structure.aligned import Aligned, AlignedMargin
 from xrake.labels.structure.layout import Layout
 from xrake.labels.structure.targets import Target
 
@@ -34,7 +35,7 @@ def absent_steps(layout: Layout, target: Target) -> Iterator[Check]:
     for dim, grouping in target.groupings.items():
         if grouping.source.chunks is None:
             # Asking for this matches the groups, so their errors come now.
-            covered = grouping.covered
+            covered = grouping.matched.covered
             if covered is None:
                 covered = _covered_by_labels(layout, target, grouping)
             if covered is None or not (covered < _ENOUGH[target.margin.how]).any():
@@ -81,9 +82,12 @@ def _changes(grouping: Grouping) -> int:
 def _is_given(target: Target, dims: list[Hashable]) -> xr.Variable:
     """Whether there is any total, or bound, at each position along these dims of a margin."""
     totals = align.dense(target.values.variable.to_base_variable())
-    is_given = totals.notnull() | (target.margin.values is None)
-    others = [dim for dim in totals.dims if dim not in dims]
-    return (is_given.any(others) if others else is_given).transpose(*dims)
+    return _any_along(totals.notnull() | (target.margin.values is None), dims)
+
+
+def _any_along(flags: xr.Variable, dims: list[Hashable]) -> xr.Variable:
+    others = [dim for dim in flags.dims if dim not in dims]
+    return (flags.any(others) if others else flags).transpose(*dims)
 
 
 def _word_absent(what: str, how: str, index: pd.Index, covered: Array, is_given: Array) -> str | None:
@@ -97,34 +101,34 @@ def _word_absent(what: str, how: str, index: pd.Index, covered: Array, is_given:
     )
 
 
-def nan_steps(layout: Layout, target: Target) -> Iterator[Check]:
+def nan_steps(aligned: Aligned, margin: AlignedMargin) -> Iterator[Check]:
     """Find the periods in which some steps are NaN throughout a total, and others are not."""
-    data = layout.data.variable
-    if not layout.statement.masks or data.dtype.kind != "f":
+    data = aligned.data
+    if not aligned.options.masks or data.dtype.kind != "f":
         return
-    for time in target.summed:
-        if not periods.holds_times(layout.axes[time].index) and time != "month":
+    for time, axis in aligned.axes.items():
+        if time in margin.kept or (not periods.holds_times(axis.index) and time != "month"):
             continue
-        along = [grouping for grouping in target.groupings.values() if time in grouping.source.dims]
-        is_plain = all(grouping.source.ndim == 1 and grouping.source.chunks is None for grouping in along)
-        if len(along) > 1 or not is_plain or time in getattr(target.coefficients, "dims", ()):
+        along = {dim: codes for dim, codes in margin.codes.items() if time in codes.dims}
+        is_plain = all(codes.ndim == 1 and codes.chunks is None for codes in along.values())
+        if len(along) > 1 or not is_plain or time in getattr(margin.coefficients, "dims", ()):
             continue
-        if not along and any(time in other.kept for other in layout.targets):
+        if not along and any(time in other.kept for other in aligned.margins):
             # With a total for each step too, time is one side of a table, whose NaN are its empty cells.
             continue
-        kept = list(target.kept)
+        kept = list(margin.kept)
         exists = _exists(data, [time, *kept])
         if exists is None:
             return
-        grouped = [grouping.dim for grouping in along]
-        is_given = align.reorder(_is_given(target, [*grouped, *kept]), target.kept, False)
+        totals = margin.values.to_base_variable()
+        is_given = _any_along(totals.notnull() | margin.is_bounded, [*along, *kept])
+        is_given = align.reorder(is_given, margin.kept, False)
         index = None
-        codes = np.zeros(data.sizes[time], int)
-        if along:
-            axis = target.axes[along[0].dim]
-            index = axis.label(np.arange(axis.size))
-            codes = along[0].codes.values
-        word = partial(_word_nan, target.what, target.margin.how, index, codes)
+        steps = np.zeros(data.sizes[time], int)
+        for dim, codes in along.items():
+            index = margin.axes[dim].label(np.arange(margin.axes[dim].size))
+            steps = codes.values
+        word = partial(_word_nan, margin.what, margin.how, index, steps)
         yield Check(Doubt.TOTAL_COVERS_MORE, word, (exists, is_given.data))
 
 
@@ -225,7 +229,7 @@ def _word_cropped(
         joined = pd.concat(counts)
         if joined.empty:
             return np.zeros(len(is_given))
-        codes = grouping.encode(np.asarray(joined.index))[0]
+        codes = grouping.encode(np.asarray(joined.index)).codes
         return np.bincount(codes + 1, joined.to_numpy(float), len(is_given) + 1)[1:]
 
     share = ratio(cells(inside), cells(whole))

@@ -229,10 +229,11 @@ def _if_of_the_part(layout: Layout, target: Target, dim: Hashable, part: Array, 
     if target.margin.how != "sum" or "measure" in layout.arguments:
         return Check(Doubt.TOTAL_SHARED_WIDELY, str, (message,))
 
-    def word(totals: float, of_part: float, whole: float) -> str | None:
-        return None if _if_nearer_the_whole(message, totals, of_part, whole) else message
-
     data = reread(layout.data)
     in_part = data.isel({dim: np.flatnonzero(part)})
     sizes = (magnitude(target.values.variable), magnitude(in_part), magnitude(data))
-    return Check(Doubt.TOTAL_SHARED_WIDELY, word, sizes)
+    return Check(Doubt.TOTAL_SHARED_WIDELY, partial(_if_nearer_the_part, message), sizes)
+
+
+def _if_nearer_the_part(message: str, totals: float, part: float, whole: float) -> str | None:
+    return None if _if_nearer_the_whole(message, totals, part, whole) else message

@@ -21,6 +21,7 @@ from xrake.labels.doubts import (
 )
 from xrake.labels.doubts.check import Check, settle
 from xrake.labels.reading.assemble import Model
+from xrake.labels.structure.aligned import Aligned
 from xrake.labels.structure.layout import Layout
 
 _OF_EACH_MARGIN = (
@@ -77,16 +78,16 @@ class OfTheData:
         is_nan_explained = layout.statement.missing is not None
         return OfTheData(totals.suspects(layout), attributes.valid_range(layout.data), is_nan_explained)
 
-    def checks(self, layout: Layout) -> Iterator[Check]:
-        yield from totals.checks(layout, self.suspects)
-        yield from attributes.invalid_values("the data", layout.data.variable, self.valid_range)
+    def checks(self, aligned: Aligned) -> Iterator[Check]:
+        yield from totals.checks(aligned, self.suspects)
+        yield from attributes.invalid_values("the data", aligned.data, self.valid_range)
         if not self.is_nan_explained:
-            for target in layout.targets:
-                yield from coverage.nan_steps(layout, target)
+            for margin in aligned.margins:
+                yield from coverage.nan_steps(aligned, margin)
 
-    def in_tasks(self, layout: Layout) -> OfTheData:
+    def in_tasks(self, aligned: Aligned) -> OfTheData:
         """Leave out the labels on batch dims, of which a chunk has only some."""
-        suspects = [suspect for suspect in self.suspects if suspect.dim in layout.summed]
+        suspects = [suspect for suspect in self.suspects if suspect.dim in aligned.summed]
         return OfTheData(suspects, self.valid_range, self.is_nan_explained)
 
 
@@ -97,4 +98,5 @@ def of_the_solution(model: Model, solution: Solution) -> None:
     absorbed.negative_imputed_cells(model, solution)
     held.uncertain_values(model)
     held.soft_zeros(model)
+    held.distant_moves(model, solution)
     smoothed.review(model, solution)

@@ -48,14 +48,14 @@ def short_shares(model: Model) -> None:
     entries = model.entries
     for margin, span in zip(entries.margins, entries.spans, strict=True):
         target = margin.target
-        if target.margin.how != "share":
+        if target.how != "share":
             continue
         sums = np.nansum(model.observed[1][span], axis=0)
         parts = np.where(sums > 1, sums / 100, sums)
         is_short = (parts > _SHORT[0]) & (parts < _SHORT[1])
         if not is_short.any():
             continue
-        lacking = [label for grouping in target.groupings.values() for label in grouping.strangers()]
+        lacking = [label for labels in target.strangers.values() for label in labels]
         if lacking:
             doubt(
                 Doubt.CELLS_ABSORB_GAP,

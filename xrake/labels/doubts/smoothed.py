@@ -13,7 +13,7 @@ from xrake.core.solution import Solution
 from xrake.core.system import Smoothing
 from xrake.doubt import Doubt, doubt
 from xrake.labels.reading.assemble import Model
-from xrake.labels.structure.targets import Target
+from xrake.labels.structure.aligned import AlignedMargin
 
 _APART = 2.0
 """An island has absorbed a gap if its mean a is off that of its totals by so many times the usual total's."""
@@ -32,7 +32,7 @@ def review(model: Model, solution: Solution) -> None:
         return
     if smoothing.differences.is_map and system.absent.any():
         _absorbing_islands(model, solution, smoothing)
-    if not model.entries.layout.aggregated:
+    if not model.entries.aligned.aggregated:
         _uneven_slices(model, solution, smoothing)
     if smoothing.is_relative:
         _runaway_cells(model, solution)
@@ -50,10 +50,10 @@ def _uneven_slices(model: Model, solution: Solution, smoothing: Smoothing) -> No
     entries = model.entries
     grid = entries.grid
     smoothed = [grid.core[path.axis] for path in smoothing.differences.paths]
-    kept = {dim for target in entries.layout.targets for dim in target.kept}
-    for dim in set(entries.layout.summed) - kept - set(smoothed):
+    kept = {dim for target in entries.aligned.margins for dim in target.kept}
+    for dim in set(entries.aligned.summed) - kept - set(smoothed):
         axis = grid.core.index(dim)
-        if any(_tells_apart(target, dim) for target in entries.layout.targets):
+        if any(_tells_apart(target, dim) for target in entries.aligned.margins):
             continue
         before, moves, scales = _moves_and_scales(model, solution, smoothing)
         others = tuple(number for number in range(len(grid.shape)) if number != axis)
@@ -70,9 +70,9 @@ def _uneven_slices(model: Model, solution: Solution, smoothing: Smoothing) -> No
             )
 
 
-def _tells_apart(target: Target, dim: Hashable) -> bool:
+def _tells_apart(target: AlignedMargin, dim: Hashable) -> bool:
     """Whether a margin's totals treat the labels of a dim differently."""
-    arrays = [grouping.source for grouping in target.groupings.values()]
+    arrays = target.codes.values()
     return dim in target.shares or any(
         dim in getattr(array, "dims", ()) for array in (*arrays, target.coefficients)
     )

@@ -15,6 +15,7 @@ from xrake.doubt import Doubt
 from xrake.labels.doubts.check import Check
 from xrake.labels.matching import align
 from xrake.labels.matching.axes import zero_labels
+from xrake.labels.structure.aligned import Aligned
 from xrake.labels.structure.layout import Layout
 
 _FEWEST_OTHERS = 2
@@ -57,6 +58,7 @@ class Suspect:
 
     dim: Hashable
     label: object
+    position: int
     is_taken_as_total: bool
     aggregate: Mapping[Hashable, object]
 
@@ -69,17 +71,21 @@ def suspects(layout: Layout) -> list[Suspect]:
     """Find the labels worth comparing with the sum of the others. ``aggregate={}`` says that none is a total."""
     statement = layout.statement
     aggregate = layout.aggregate
+
+    def suspect(dim: Hashable, label: object, is_taken_as_total: bool) -> Suspect:
+        return Suspect(dim, label, layout.data.get_index(dim).get_loc(label), is_taken_as_total, aggregate)
+
     found = []
     if layout.is_default:
-        found += [Suspect(dim, label, True, aggregate) for dim, label in aggregate.items()]
+        found += [suspect(dim, label, True) for dim, label in aggregate.items()]
     elif statement.aggregate is None and statement.hierarchy is None:
         zeros = zero_labels(layout.data, layout.unsummed)
-        found += [Suspect(dim, label, False, aggregate) for dim, label in zeros.items()]
+        found += [suspect(dim, label, False) for dim, label in zeros.items()]
     if statement.aggregate is None or statement.aggregate:
         for dim in layout.summed:
             axis = layout.axes[dim]
             if not axis.levels:
-                found += [Suspect(dim, label, False, aggregate) for label in _names_of_totals(axis.index)]
+                found += [suspect(dim, label, False) for label in _names_of_totals(axis.index)]
 
     # Along the dims of a measure the aggregates are means, whose size gives no clue.
     averaged = getattr(layout.arguments.get("measure"), "dims", ())
@@ -102,11 +108,11 @@ def is_name_of_a_total(label: str | bytes) -> bool:
     return bool(_NAME_OF_A_TOTAL.search(name) or name.startswith(_JOINED_NAMES))
 
 
-def checks(layout: Layout, found: list[Suspect]) -> Iterator[Check]:
+def checks(aligned: Aligned, found: list[Suspect]) -> Iterator[Check]:
     """Compare each suspect's slice with the sum of the other slices."""
     for suspect in found:
-        others = layout.axes[suspect.dim].size - 1
-        yield Check(Doubt.TOTAL_OR_CELL, partial(_word, suspect, others), _compare(layout, suspect))
+        others = aligned.axes[suspect.dim].size - 1
+        yield Check(Doubt.TOTAL_OR_CELL, partial(_word, suspect, others), _compare(aligned, suspect))
 
 
 def _word(suspect: Suspect, others: int, own: float, rest: float, mismatch: float) -> str | None:
@@ -138,13 +144,13 @@ def _word(suspect: Suspect, others: int, own: float, rest: float, mismatch: floa
     )
 
 
-def _compare(layout: Layout, suspect: Suspect) -> tuple[Array, Array, Array]:
+def _compare(aligned: Aligned, suspect: Suspect) -> tuple[Array, Array, Array]:
     """Give the 1-norms of a slice, of the sum of the other slices, and of their difference.
 
     Places where the slice is not finite are left out. For sparse data, the third is the difference of the norms.
     """
-    data = layout.data.variable
-    position = layout.data.get_index(suspect.dim).get_loc(suspect.label)
+    data = aligned.data
+    position = suspect.position
     if align.is_sparse(data):
         stored = data.data.asformat("coo")
         sizes = np.nan_to_num(np.abs(stored.data))
@@ -154,12 +160,12 @@ def _compare(layout: Layout, suspect: Suspect) -> tuple[Array, Array, Array]:
         return own_norm, rest_norm, abs(own_norm - rest_norm)
 
     draws = 1
-    if layout.draws in data.dims:
-        draws = min(_DRAWS_COMPARED, data.sizes[layout.draws])
-        data = data.isel({layout.draws: slice(draws)})
+    if aligned.draws in data.dims:
+        draws = min(_DRAWS_COMPARED, data.sizes[aligned.draws])
+        data = data.isel({aligned.draws: slice(draws)})
     values = data.data.swapaxes(0, data.get_axis_num(suspect.dim))
     # A NaN cell that does not exist adds nothing, but an unknown one leaves the sum unknown.
-    add = np.nansum if layout.statement.masks else np.sum
+    add = np.nansum if aligned.options.masks else np.sum
     own = values[position].astype(float)
     rest = add(values[:position], 0, dtype=float) + add(values[position + 1 :], 0, dtype=float)
     known = np.isfinite(own + rest)

@@ -324,3 +324,8 @@ def _reorder_sparse(variable: xr.Variable, dim: Hashable, found: Array) -> xr.Va
         coords[:, kept], stored.data[kept], tuple(shape), has_duplicates=False, fill_value=stored.fill_value
     )
     return xr.Variable(variable.dims, moved)
+
+
+def is_identity(found: Array, size: int) -> bool:
+    """Whether a match takes all of `size` positions, in their order."""
+    return len(found) == size and bool((found == np.arange(size)).all())

@@ -86,6 +86,12 @@ class Axis:
         """Give the label at a position, or the labels at several. Without labels, positions stand in."""
         return position if self.index is None else self.index[position]
 
+    def take(self, positions: Array) -> Axis:
+        """Keep some labels, as those of cells. Without labels, the positions in the whole stand in."""
+        return Axis(
+            self.dim, len(positions), pd.Index(positions) if self.index is None else self.index[positions]
+        )
+
 
 def read_axes(
     data: xr.DataArray,
@@ -208,7 +214,7 @@ def zero_labels(data: xr.DataArray, unsummed: Container[Hashable]) -> dict[Hasha
     coords = data.coords.variables
     found = {}
     for dim in data.dims:
-        if dim in unsummed or dim not in coords or _is_space_time_or_sample(dim, coords[dim]):
+        if dim in unsummed or dim not in coords or is_space_time_or_sample(dim, coords[dim]):
             continue
         zeros = _zeros_among(np.asarray(coords[dim].values))
         if zeros:
@@ -225,7 +231,7 @@ def _zeros_among(labels: Array) -> list[object]:
     return []
 
 
-def _is_space_time_or_sample(dim: Hashable, coord: xr.Variable) -> bool:
+def is_space_time_or_sample(dim: Hashable, coord: xr.Variable) -> bool:
     """Recognise such an axis by its type, its name or its CF attributes."""
     units = str(coord.attrs.get("units", ""))
     return (

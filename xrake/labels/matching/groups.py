@@ -6,14 +6,14 @@ import copy
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from xarray.groupers import BinGrouper, Grouper, TimeResampler
 
-from xrake.core.arrays import Array, find_runs
+from xrake.core.arrays import Array, boxed, find_runs
 from xrake.doubt import Doubt, doubt
 from xrake.errors import InputError
 from xrake.labels import text
@@ -25,13 +25,32 @@ if TYPE_CHECKING:
 
 _SMALL_CODES = 2**16
 """Integer labels below this are used as codes, since a table of that length costs less than hashing."""
+_NO_LABELS = np.zeros(0)
 
 
 @dataclass(frozen=True)
 class Codes:
-    """A grouping that is already matched: the margin's position for each cell, or -1."""
+    """A grouping that geometry has matched: the margin's position for each cell, or -1."""
 
     variable: xr.Variable
+
+
+class Matched(NamedTuple):
+    """Labels as positions in a margin.
+
+    Attributes
+    ----------
+    codes
+        The margin's position for each label, or -1.
+    covered
+        For time periods, the share of each that the labels cover.
+    strangers
+        The labels that the margin lacks.
+    """
+
+    codes: Array
+    covered: Array | None = None
+    strangers: Array = _NO_LABELS
 
 
 @dataclass(frozen=True)
@@ -86,25 +105,32 @@ class Grouping:
     @property
     def codes(self) -> xr.Variable:
         """The margin's position for each cell, or -1."""
-        return self._codes_and_covered[0]
-
-    @property
-    def covered(self) -> Array | None:
-        """For time periods, the share of each that the data covers."""
-        return self._codes_and_covered[1]
+        return xr.Variable(
+            self.source.dims, self.matched.codes.reshape(self.source.shape), fastpath=self.source.ndim > 0
+        )
 
     @cached_property
-    def _codes_and_covered(self) -> tuple[xr.Variable, Array | None]:
+    def matched(self) -> Matched:
         if isinstance(self.grouper, Codes):
-            return self.source, None
+            return Matched(self.source.values)
         values = align.native(align.dense(self.source).values).ravel()
-        codes, covered = self.encode(values)
-        if codes.max() < 0:
+        matched = self.encode(values)
+        if matched.codes.max() < 0:
             raise self.no_match(f"; the data has {text.labels(pd.unique(values))}")
-        return xr.Variable(self.source.dims, codes.reshape(self.source.shape)), covered
+        return matched
 
-    def encode(self, values: Array) -> tuple[Array, Array | None]:
-        """Match flat labels with the margin's. For periods, also give the share of each that they cover."""
+    def chunked_codes(self) -> xr.Variable:
+        """The codes of chunked labels, with one task for each chunk of those."""
+        labels = self.source.data
+        if self.grouper is not None:
+            # A Grouper may look at all the values, as for the edges of its bins.
+            labels = labels.rechunk(-1)
+        shared = xr.Variable((), boxed(self.without_source())).chunk().data
+        codes = labels.map_blocks(_encode, shared, dtype=np.int32, meta=np.zeros(0, np.int32))
+        return xr.Variable(self.source.dims, codes)
+
+    def encode(self, values: Array) -> Matched:
+        """Match flat labels with the margin's."""
         values = align.native(values)
         starts = None
         if not isinstance(self.grouper, Grouper):
@@ -113,20 +139,19 @@ class Grouping:
             starts = find_runs(values) if is_number else None
             group_of_cell, groups = _factorize(values if starts is None else values[starts])
         elif self.is_timed:
-            return self._match_periods(values, self.grouper)
+            return Matched(*self._match_periods(values, self.grouper))
         else:
             group_of_cell, groups = self._apply_grouper(values, self.grouper)
+
         # A cell in no group has the number -1, which picks the -1 at the end.
         position_of_group = np.append(self._locate(groups), -1).astype(np.int32)
         codes = position_of_group.take(group_of_cell)
-        return codes if starts is None else codes.repeat(np.diff(starts, append=len(values))), None
-
-    def strangers(self) -> Array:
-        """The cells' labels that the margin lacks, where they are at hand. A cell with no label has none."""
-        source = self.source
-        if self.grouper is not None or source.chunks is not None or align.is_sparse(source):
-            return np.zeros(0)
-        return np.asarray(pd.Series(source.values[self.codes.values < 0]).dropna().unique())
+        strangers = _NO_LABELS
+        if self.grouper is None and codes.min(initial=0) < 0:
+            lacking = pd.unique(group_of_cell[codes < 0])
+            strangers = np.asarray(groups[lacking[lacking >= 0]])
+        codes = codes if starts is None else codes.repeat(np.diff(starts, append=len(values)))
+        return Matched(codes, None, strangers)
 
     def no_match(self, more: str = "") -> InputError:
         """Build the error for a margin that matches no cell."""
@@ -236,6 +261,11 @@ class Grouping:
                 f"On {self.dim!r}, {self.what} has several labels in one bin: {text.labels(index)}."
             )
         return align.inverse(bins, len(groups))
+
+
+def _encode(labels: Array, grouping: Array) -> Array:
+    """Turn one chunk of labels into positions in a margin. The grouping is `boxed`."""
+    return grouping.item().encode(labels.ravel()).codes.astype(np.int32).reshape(labels.shape)
 
 
 def _is_resampler(grouper: object) -> bool:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import re
+from collections.abc import Callable
 
 import pandas as pd
 
@@ -37,6 +39,9 @@ _SHORTEST_STEP = 0.9
 _LONGEST_STEP = 1.1
 """A unit of time within these multiples of the data's step is that step, since months and years vary."""
 
+_OTHER_PERIOD = 2.5
+"""A total that lasts so many times its unit of time, or such a share of it, is not the amount in that unit."""
+_LENGTHS = "mm cm m km ha ft mi".split()
 _SHORTEST_PLURAL = 4
 """A shorter word that ends in "s" is a symbol, such as "ms", and no plural."""
 
@@ -100,6 +105,17 @@ def conflict(ours: str, theirs: str) -> tuple[str, str] | None:
     return None
 
 
+def uncancelled(ours: str, of_measure: str) -> tuple[str, str] | None:
+    """Find two symbols of one dimension that would cancel in a product if they were the same, as km-2 and m2."""
+    first = parse(ours)
+    second = parse(of_measure)
+    for dimension in (_LENGTHS, _DAYS, _MASSES):
+        for own, other in itertools.product(first.keys() & dimension, second.keys() & dimension):
+            if own != other and first[own] * second[other] < 0 and own not in second and other not in first:
+                return own, other
+    return None
+
+
 def is_temperature(units: object) -> bool:
     return isinstance(units, str) and parse(units) in ({"K": 1}, {"degC": 1})
 
@@ -111,11 +127,17 @@ def is_per_size(units: object) -> bool:
 
 
 def mismatch(
-    ours: str | None, theirs: str | None, factors: list[str | None], step: pd.Timedelta | None, what: str
+    ours: str | None,
+    theirs: str | None,
+    factors: list[str | None],
+    step: pd.Timedelta | None,
+    steps: Callable[[], float | None],
+    what: str,
 ) -> str | None:
     """Compare the data's units, times those of `factors`, with a margin's, if all of them are known.
 
-    `step` is the data's time step if the margin sums over time: a rate per step then adds up to an amount.
+    `step` is the data's time step if the margin sums over time: a rate per step then adds up to an amount. That
+    may be given per the period of the total, for which `steps` counts them.
     """
     given = [theirs, ours, *factors]
     known = [units for units in given if isinstance(units, str) and units]
@@ -130,7 +152,9 @@ def mismatch(
             if expected.get(symbol) == -1 and _SHORTEST_STEP < length / days < _LONGEST_STEP:
                 del expected[symbol]
             if found.get(symbol) == -1 and length > _LONGEST_STEP * days:
-                del found[symbol]
+                periods = (steps() or length / days) * days / length
+                if 1 / _OTHER_PERIOD < periods < _OTHER_PERIOD:
+                    del found[symbol]
     if expected == found:
         return None
     times = "".join(f" times {units!r}" for units in factors)

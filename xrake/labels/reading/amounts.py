@@ -83,7 +83,7 @@ def read_scales(entries: Entries, measure: Array | None, absent: Array) -> Scale
     size of its cells together. That of a margin's sum is 1.
     """
     operator = entries.operator
-    are_means = [margin.target.margin.how == "mean" for margin in entries.margins]
+    are_means = [margin.target.how == "mean" for margin in entries.margins]
     if measure is None and not any(are_means):
         return Scales(_ONE, _ONE, np.zeros((1, 1), bool))
 
@@ -115,9 +115,9 @@ def _aggregate_sizes(entries: Entries, absent: Array) -> Array:
     Death rates by cause and county share the population of their county, so they add up over the causes
     and are averaged over the counties.
     """
-    layout = entries.layout
+    aligned = entries.aligned
     grid = entries.grid
-    given = layout.arguments["measure"].isel({layout.draws: 0}, missing_dims="ignore")
+    given = aligned.arguments["measure"].isel({aligned.draws: 0}, missing_dims="ignore")
     measure = xr.Variable(given.dims, np.nan_to_num(np.asarray(given.to_numpy(), float)))
     # A sparse grid lays its cells along one axis, whatever its dims.
     is_flat = len(grid.shape) != len(grid.core)
@@ -134,7 +134,7 @@ def _aggregate_sizes(entries: Entries, absent: Array) -> Array:
         averaged = [dim for dim in summed if dim in measure.dims]
         # The codes start at -1, for the cells under no total.
         coords = [np.broadcast_to(family.codes, grid.shape) + 1] + [grid.index[dim] for dim in averaged]
-        shape = [family.size + 1] + [layout.axes[dim].size for dim in averaged]
+        shape = [family.size + 1] + [aligned.axes[dim].size for dim in averaged]
         flat = np.ravel_multi_index(np.broadcast_arrays(*coords), shape)
         places, place_of_cell = np.unique(flat.ravel(), return_inverse=True)
 
@@ -149,7 +149,7 @@ def _with_aggregates(variable: xr.Variable, entries: Entries) -> xr.Variable:
     """Fill the aggregate labels of an array with the sums of their cells."""
     values = np.array(variable.values)
     for number, dim in enumerate(variable.dims):
-        axis = entries.layout.axes[dim]
+        axis = entries.aligned.axes[dim]
         view = np.moveaxis(values, number, 0)
         view[~axis.is_leaf] = 0
         for level in axis.levels:

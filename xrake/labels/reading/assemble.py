@@ -1,4 +1,4 @@
-"""Read the values of a layout into the system that the core solves."""
+"""Read the values of an aligned problem into the system that the core solves."""
 
 from __future__ import annotations
 
@@ -53,9 +53,9 @@ class Model:
 
 def assemble(entries: Entries) -> Model:
     """Read the values, weights and bounds, scale them to amounts, and check them against the loss."""
-    layout = entries.layout
+    aligned = entries.aligned
     grid = entries.grid
-    loss = layout.loss
+    loss = aligned.loss
 
     observed, draws = read_values(entries)
     cell_values, total_values = observed
@@ -66,7 +66,7 @@ def assemble(entries: Entries) -> Model:
     totals = Side(_leave_out(total_values, total_weights), total_weights, total_lower, total_upper)
 
     measure = None
-    if "measure" in layout.arguments:
+    if "measure" in aligned.arguments:
         measure, _ = read_argument(entries, "measure")
     absent = _absent(entries, cells, measure)
     _check_coefficients(entries, absent)
@@ -76,7 +76,7 @@ def assemble(entries: Entries) -> Model:
     if dropped is not None:
         absent = absent | dropped
         cells = replace(cells, observed=np.where(dropped, np.nan, cells.observed))
-        if layout.statement.uncovered == "nan":
+        if aligned.options.uncovered == "nan":
             absent_from_means = absent
     scales = read_scales(entries, measure, absent_from_means)
     if grid.families and scales.void[entries.in_array].any():
@@ -89,7 +89,7 @@ def assemble(entries: Entries) -> Model:
 
     cell_amounts = scale_side(cells, scales.cells, loss)
     total_amounts = scale_side(totals, scales.totals, loss)
-    if layout.statement.weighting == "inverse_variance" and loss.degree == 1:
+    if aligned.options.weighting == "inverse_variance" and loss.degree == 1:
         # Such a loss has no curvature at 0, so no weight could give a soft total of 0 its variance.
         is_soft_zero = (total_amounts.observed == 0) & (total_amounts.weights < np.inf)
         if is_soft_zero.any():
@@ -108,17 +108,17 @@ def _read_weights(entries: Entries, cells: Array, totals: Array) -> tuple[Array,
     By default a cell has the weight 1 and a total is hard, with the weight inf. If `hard` is given, the
     in-array aggregates that it does not select default to 1.
     """
-    layout = entries.layout
+    aligned = entries.aligned
     grid = entries.grid
-    has_weights = "weights" in layout.arguments
-    has_hard = "hard" in layout.arguments
+    has_weights = "weights" in aligned.arguments
+    has_hard = "hard" in aligned.arguments
 
     cell_weights = np.ones((1, 1))
     # NaN marks an aggregate that has been given no weight.
     aggregate_weights = np.full((1, 1), np.nan)
     if has_weights:
         cell_weights, aggregate_weights = read_argument(entries, "weights")
-        is_owned = grid.owned(layout.arguments["weights"].dims)
+        is_owned = grid.owned(aligned.arguments["weights"].dims)
         aggregate_weights = np.where(is_owned, aggregate_weights, np.nan)
         check_weights(entries, cell_weights, 0)
         check_weights(entries, aggregate_weights, grid.cells)
@@ -151,10 +151,10 @@ def _read_weights(entries: Entries, cells: Array, totals: Array) -> tuple[Array,
 
 def _read_hard(entries: Entries) -> Array:
     """Mark the in-array aggregates that `hard` selects."""
-    hard = entries.layout.statement.hard
+    hard = entries.aligned.options.selection
     _, flags = read_argument(entries, "hard")
     selected = flags > 0
-    if entries.grid.families and not selected.any() and isinstance(hard, dict):
+    if entries.grid.families and not selected.any() and hard is not None:
         raise InputError(f"hard={hard!r} selects no aggregate. To fix a cell, give it weight inf.")
     return selected
 
@@ -166,7 +166,7 @@ def _leave_out(values: Array, weights: Array) -> Array:
 
 def _read_bound(entries: Entries, name: str, unbounded: float) -> tuple[Array, Array]:
     """Read the lower or upper bounds of the cells and of the totals, with `unbounded` where there is none."""
-    arguments = entries.layout.arguments
+    arguments = entries.aligned.arguments
     cells = np.full((1, 1), unbounded)
     aggregates = np.full((1, 1), unbounded)
     if name in arguments:
@@ -186,10 +186,10 @@ def _read_bound(entries: Entries, name: str, unbounded: float) -> tuple[Array, A
 def _absent(entries: Entries, cells: Side, measure: Array | None) -> Array:
     """Mark the NaN cells that do not exist: those that `missing` masks, and those of measure 0."""
     _, _, has_nan = cells.extremes
-    if has_nan and entries.layout.statement.masks:
+    if has_nan and entries.aligned.options.masks:
         return np.isnan(cells.observed)
     is_masked = np.zeros((1, 1), bool) if measure is None else measure == 0
-    if "missing" in entries.layout.arguments:
+    if "missing" in entries.aligned.arguments:
         is_masked = is_masked | (read_argument(entries, "missing")[0] == 0)
     if has_nan and is_masked.any():
         return np.isnan(cells.observed) & is_masked
@@ -198,10 +198,10 @@ def _absent(entries: Entries, cells: Side, measure: Array | None) -> Array:
 
 def _dropped(entries: Entries, totals: Side, absent: Array) -> Array | None:
     """Mark the cells under no given total, unless they are to keep their values."""
-    layout = entries.layout
-    if layout.statement.uncovered == "keep":
+    aligned = entries.aligned
+    if aligned.options.uncovered == "keep":
         return None
-    if layout.statement.uncovered == "nan" and layout.is_sparse and layout.data.data.fill_value == 0:
+    if aligned.options.uncovered == "nan" and aligned.is_sparse and aligned.data.data.fill_value == 0:
         raise InputError(
             "uncovered='nan' would fill a sparse array whose absent cells are zeros. Pass uncovered='zero', or "
             "give the array fill_value=NaN."

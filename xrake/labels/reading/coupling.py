@@ -23,11 +23,11 @@ _PROPORTIONAL = 1e-9
 
 
 def coupled(model: Model) -> Model:
-    statement = model.entries.layout.statement
+    options = model.entries.aligned.options
     model = with_shares(model)
-    if isinstance(statement.smooth, Neighbours):
-        model = _with_smoothing(model, statement.smooth)
-    if statement.same is not None:
+    if options.smooth is not None:
+        model = _with_smoothing(model, options.smooth)
+    if "same" in model.entries.aligned.arguments:
         model = _with_ties(model)
     return weighted(model)
 
@@ -90,7 +90,7 @@ def _with_ties(model: Model) -> Model:
     entries = model.entries
     grid = entries.grid
     system = model.system
-    labels = np.broadcast_to(grid.at_cells(entries.layout.arguments["same"]), grid.shape).ravel()
+    labels = np.broadcast_to(grid.at_cells(entries.aligned.arguments["same"]), grid.shape).ravel()
     # A cell with no label is tied to none, and no tie leaves its problem.
     is_labelled = labels >= 0
     labels = np.where(is_labelled, labels, -1 - np.arange(grid.cells)).astype(np.intp)

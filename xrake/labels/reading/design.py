@@ -17,6 +17,7 @@ from xrake.labels.preparing.couplings import numbered
 from xrake.labels.preparing.margins import look_up
 from xrake.labels.reading.assemble import Model
 from xrake.labels.reading.checks import refuse
+from xrake.options import Statement
 
 
 @dataclass(frozen=True)
@@ -33,20 +34,19 @@ def at_cells(model: Model, array: xr.DataArray, what: str) -> Array:
     """Read an array that is the same for all the columns."""
     entries = model.entries
     grid = entries.grid
-    variable = conform(array, entries.layout.axes, what, fill=None)
+    variable = conform(array, entries.aligned.axes, what, fill=None)
     of_the_batch = [dim for dim in variable.dims if dim not in grid.core]
     if of_the_batch:
         raise InputError(
             f"{what} lies along {text.labels(of_the_batch)}, where each label is a problem of its own. Give it only "
-            f"the dims that are raked: {text.labels(entries.layout.summed)}."
+            f"the dims that are raked: {text.labels(entries.aligned.summed)}."
         )
     return np.broadcast_to(grid.at_cells(variable), grid.shape).ravel()
 
 
-def read_design(model: Model, cluster: object, strata: object, fpc: object) -> Design:
+def read_design(model: Model, statement: Statement, cluster: object, strata: object, fpc: object) -> Design:
     """Clusters are numbered within their strata. Without `cluster`, each cell is one."""
     entries = model.entries
-    statement = entries.layout.statement
     source = statement.data if statement.dataset is None else statement.dataset
     count = entries.grid.cells
 

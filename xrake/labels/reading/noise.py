@@ -10,20 +10,17 @@ import xarray as xr
 from xrake.core.arrays import Array, ratio
 from xrake.core.uncertainty.noise import Noise
 from xrake.core.uncertainty.products import Products
-from xrake.correlations import Residuals
 from xrake.errors import InputError
 from xrake.labels import text
 from xrake.labels.matching import align
-from xrake.labels.matching.axes import Axis, conform
-from xrake.labels.matching.numeric import numeric
 from xrake.labels.reading.amounts import to_amounts
 from xrake.labels.reading.assemble import Model
 from xrake.labels.reading.checks import check_variance
 from xrake.labels.reading.residuals import past_errors
 from xrake.labels.reading.values import lengths, read_argument, read_margins, stack
+from xrake.labels.structure.aligned import twin
 from xrake.labels.structure.entries import Entries
 from xrake.labels.structure.grid import unravel
-from xrake.labels.structure.layout import twin
 
 _CORRELATION_TOL = 1e-6
 """How far a correlation matrix may be from symmetric and semi-definite, as after storage in float32."""
@@ -34,15 +31,14 @@ _RANK_TOL = 1e-14
 
 def read_noise(model: Model) -> Noise:
     """Read the covariance of all the entries, in amounts, as diag(variance) + F F'."""
-    statement = model.entries.layout.statement
+    aligned = model.entries.aligned
     scale = full_scale(model)
     variance = None
-    margins_have_variance = any(margin.variance is not None for margin in statement.margins.values())
-    if statement.variance is not None or margins_have_variance:
+    if "variance" in aligned.arguments or any("variance" in margin.arrays for margin in aligned.margins):
         variance = to_amounts(_variances(model), scale, 2)
-    if isinstance(statement.covariance, Residuals):
+    if "errors" in aligned.arguments:
         return _of_past_errors(model, variance)
-    if statement.covariance is not None:
+    if "covariance" in aligned.arguments:
         return Noise(variance, to_amounts(_covariance_factor(model), scale))
     if model.draws is None:
         return Noise(variance)
@@ -93,7 +89,7 @@ def _variances(model: Model) -> Array:
     entries = model.entries
     cells = np.zeros((1, 1))
     aggregates = np.zeros((1, 1))
-    if "variance" in entries.layout.arguments:
+    if "variance" in entries.aligned.arguments:
         cells, aggregates = read_argument(entries, "variance")
     margins = read_margins(entries, "variance", 0.0)
     variance = stack([cells, aggregates, *margins], [entries.grid.cells, *lengths(entries)])
@@ -171,22 +167,9 @@ def _check_pairs(entries: Entries, covariance: Array, products: Array) -> None:
 
 def _covariance_matrix(model: Model) -> Array:
     """Read the covariance of the data's entries, by (column, entry, entry)."""
-    layout = model.entries.layout
+    aligned = model.entries.aligned
     grid = model.entries.grid
-    array = numeric(layout.statement.covariance, "covariance")
-    twins: dict[Hashable, Axis] = {
-        twin(dim): axis for dim, axis in layout.axes.items() if twin(dim) in array.dims
-    }
-    needed = []
-    for dim in layout.summed:
-        needed += [dim, twin(dim)]
-    allowed = {*layout.dims, *twins}
-    if not set(needed) <= set(array.dims) <= allowed:
-        raise InputError(
-            f"covariance has the dims {text.labels(array.dims)}, but needs {', '.join(map(repr, needed))}. "
-            "For independent values, pass variance= instead."
-        )
-    variable = align.dense(conform(array, {**layout.axes, **twins}, "covariance"))
+    variable = align.dense(aligned.arguments["covariance"])
 
     # The positions along each dim and its twin, shaped so that they broadcast to (column, entry, entry).
     count = grid.cells + grid.aggregates
@@ -202,7 +185,7 @@ def _covariance_matrix(model: Model) -> Array:
     matrix = np.broadcast_to(matrix, (grid.columns, count, count))
 
     for dim in model.entries.folded:
-        if twin(dim) not in twins:
+        if twin(dim) not in variable.dims:
             # The problems along a batch dim that has no twin are independent.
             matrix = np.where(at[dim] == at[twin(dim)], matrix, 0.0)
     return matrix

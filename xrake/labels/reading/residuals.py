@@ -23,7 +23,7 @@ def past_errors(model: Model) -> Array:
     grid = entries.grid
     system = model.system
     count = grid.cells + grid.aggregates
-    errors = grid.read_all(entries.layout.past_errors, PAST).astype(float, copy=False)
+    errors = grid.read_all(entries.aligned.arguments["errors"], PAST).astype(float, copy=False)
     errors = np.broadcast_to(errors, (count, *errors.shape[1:]))
     sides = (system.cells, system.totals)
     is_given = np.concatenate([~np.isnan(side.observed) for side in sides])[:count]

@@ -36,7 +36,7 @@ def cells_to_seed(model: Model) -> Array:
     found = [np.zeros(0, np.intp)]
     rows = np.flatnonzero(unreachable[entries.in_array])
     if len(rows):
-        members = {dim: _level_members(dim, axis.maps) for dim, axis in entries.layout.axes.items()}
+        members = {dim: _level_members(dim, axis.maps) for dim, axis in entries.aligned.axes.items()}
         found.append(_cells_under(model, grid.positions(grid.cells + rows), members))
     for margin, span in zip(entries.margins, entries.spans, strict=True):
         rows = np.flatnonzero(unreachable[span])
@@ -48,9 +48,9 @@ def cells_to_seed(model: Model) -> Array:
 def _margin_members(margin: MarginRows) -> dict[Hashable, pd.DataFrame]:
     """For each dim of a margin, pair its positions with the cells that they sum."""
     target = margin.target
-    members = {dim: _group_members(grouping.codes) for dim, grouping in target.groupings.items()}
+    members = {dim: _group_members(codes) for dim, codes in target.codes.items()}
     for dim, found in target.kept.items():
-        pairs = _level_members(dim, margin.layout.axes[dim].maps)
+        pairs = _level_members(dim, margin.aligned.axes[dim].maps)
         if dim not in margin.shared:
             pairs["code"] = found[pairs["code"]]
         members[dim] = pairs
@@ -76,7 +76,7 @@ def _group_members(codes: xr.Variable) -> pd.DataFrame:
 
 def _cells_under(model: Model, totals: dict[Hashable, Array], members: dict[Hashable, pd.DataFrame]) -> Array:
     """Find the flat positions of the cells under the totals at these positions."""
-    axes = model.entries.layout.axes
+    axes = model.entries.aligned.axes
     # A grand total has no dims, and is one row.
     index = None if totals else [0]
     table = pd.DataFrame({f"code {dim}": positions for dim, positions in totals.items()}, index)

@@ -23,7 +23,7 @@ def with_shares(model: Model) -> Model:
     entries = model.entries
     system = model.system
     pairs = zip(entries.margins, entries.spans, strict=True)
-    margins = [(margin, span) for margin, span in pairs if margin.target.margin.how == "share"]
+    margins = [(margin, span) for margin, span in pairs if margin.target.how == "share"]
     if not margins:
         return model
     is_hard = ~np.isnan(system.totals.observed) & (system.totals.weights == np.inf)
@@ -38,17 +38,17 @@ def with_shares(model: Model) -> Model:
             raise InputError(
                 f"{margin.target.what} has how='share', and aggregate labels too. Drop those from it."
             )
-        within = entries.layout.shared_within[margin.target.name]
+        within = entries.aligned.shared_within[margin.target.name]
         shares = find_shares(system, is_hard, *_groups(model, margin, span, within))
         _check_shares(model, shares)
         if within and _lacks_a_whole(model, shares, is_hard | _resizing(model, shares, is_hard_share)):
-            raise not_one_whole(margin.target, within)
+            raise not_one_whole(margin.target.what, within)
         found.append(shares)
 
     factors = np.multiply.reduce([Wholes(shares, system).factors for shares in found])
     is_share = np.logical_or.reduce([shares.of_totals >= 0 for shares in found])[:, None]
     # A group with nothing in it has no shares to meet.
-    has_groups = bool(entries.layout.batch) or any(shares.count > 1 for shares in found)
+    has_groups = bool(entries.aligned.batch) or any(shares.count > 1 for shares in found)
     is_void = is_share & (np.isnan(system.totals.observed) | ((factors == 0) & has_groups))
     factors = np.where(is_void & ~(factors > 0), 1.0, factors)
     fault = "The grand total of these shares is not positive"
@@ -63,7 +63,7 @@ def _resizing(model: Model, shares: Shares, is_hard_share: Array) -> Array:
     """Mark the hard shares of other margins, unless those too are shares within these groups or smaller ones."""
     out = is_hard_share.copy()
     entries = model.entries
-    within = entries.layout.shared_within
+    within = entries.aligned.shared_within
     pairs = list(zip(entries.margins, entries.spans, strict=True))
     own = next(margin.target.name for margin, span in pairs if (shares.of_totals[span] >= 0).any())
     for margin, span in pairs:
@@ -81,9 +81,7 @@ def _groups(model: Model, margin: MarginRows, span: slice, within: list[Hashable
     of_rows = np.broadcast_to(operator.components.totals, operator.totals)[span].astype(np.intp)
     positions = margin.positions(slice(None))
     for dim in within:
-        codes = (
-            target.groupings[dim].codes if dim in target.groupings else xr.Variable([dim], target.kept[dim])
-        )
+        codes = target.codes[dim] if dim in target.codes else xr.Variable([dim], target.kept[dim])
         labels = np.broadcast_to(grid.at_cells(codes), grid.shape).ravel()
         of_cells = np.where((of_cells >= 0) & (labels >= 0), of_cells * margin.sizes[dim] + labels, -1)
         of_rows = of_rows * margin.sizes[dim] + positions[dim]

@@ -18,12 +18,12 @@ from xrake.labels.structure.sparse_grid import MOST_UNKNOWNS, SparseGrid
 
 def sizes_of_unstored(entries: Entries, margin: MarginRows, span: slice) -> Array | float:
     """Add up the measure of those zeros under each total of a margin: that of all cells, less the stored ones'."""
-    layout = entries.layout
+    aligned = entries.aligned
     grid = entries.grid
-    if not isinstance(grid, SparseGrid) or grid.fill != 0 or layout.data.data.nnz == layout.data.size:
+    if not isinstance(grid, SparseGrid) or grid.fill != 0 or aligned.data.data.nnz == aligned.data.size:
         return 0.0
-    measure = layout.arguments.get("measure", xr.Variable((), 1.0)).isel(
-        {layout.draws: 0}, missing_dims="ignore"
+    measure = aligned.arguments.get("measure", xr.Variable((), 1.0)).isel(
+        {aligned.draws: 0}, missing_dims="ignore"
     )
     stored = np.broadcast_to(np.nan_to_num(grid.at_cells(measure)), grid.shape)[:, None] * 1.0
     is_as_sparse = (
@@ -33,17 +33,17 @@ def sizes_of_unstored(entries: Entries, margin: MarginRows, span: slice) -> Arra
         return 0.0
     target = margin.target
     listed = {*target.kept, *target.varies_along, *measure.dims}
-    listed = set(layout.dims) if layout.aggregated or target.is_weighted else listed
-    if math.prod(layout.axes[dim].size for dim in listed) > MOST_UNKNOWNS:
+    listed = set(aligned.dims) if aligned.aggregated or target.is_weighted else listed
+    if math.prod(aligned.axes[dim].size for dim in listed) > MOST_UNKNOWNS:
         raise InputError(
             f"The means of {margin.target.what} count the zeros that the sparse array leaves out, and it has too many "
             "to weigh. Give the totals as sums; or, if those cells do not exist, give the array fill_value=NaN."
         )
 
-    whole = DenseGrid(layout, layout.dims)
+    whole = DenseGrid(aligned, aligned.dims)
     sizes = np.nan_to_num(whole.at_cells(align.dense(measure)))
     of_all = []
-    for family in MarginRows(margin.target, layout, whole).families:
+    for family in MarginRows(margin.target, aligned, whole).families:
         if family.codes is None:
             of_all.append(family.matvec(np.broadcast_to(sizes, whole.shape).ravel() * 1.0, whole.shape))
             continue

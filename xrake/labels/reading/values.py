@@ -28,14 +28,14 @@ def lengths(entries: Entries) -> list[int]:
 
 def read_argument(entries: Entries, name: str) -> tuple[Array, Array]:
     """Read a per-entry argument at the cells and at the in-array aggregates. All its draws must agree."""
-    layout = entries.layout
-    variable = layout.arguments[name]
-    if layout.draws in variable.dims:
-        first_draw = variable.isel({layout.draws: 0})
+    aligned = entries.aligned
+    variable = aligned.arguments[name]
+    if aligned.draws in variable.dims:
+        first_draw = variable.isel({aligned.draws: 0})
         repeated = first_draw.set_dims(variable.sizes).transpose(*variable.dims)
         if not variable.equals(repeated):
             raise InputError(
-                f"{name} differs between the draws along {layout.draws!r}. Reduce it over them first."
+                f"{name} differs between the draws along {aligned.draws!r}. Reduce it over them first."
             )
         variable = first_draw
     cells, aggregates = entries.grid.read(variable)
@@ -46,7 +46,7 @@ def read_margins(entries: Entries, name: str, default: float) -> list[Array]:
     """Read a per-total argument of each margin, with `default` for a margin that has none."""
     blocks = []
     for margin in entries.margins:
-        variable = margin.target.own(name)
+        variable = margin.target.arrays.get(name)
         blocks.append(np.full((1, 1), default) if variable is None else margin.read(variable))
     return blocks
 
@@ -56,12 +56,12 @@ def read_values(entries: Entries) -> tuple[tuple[Array, Array], Array | None]:
 
     With draws, the values to rake are their means.
     """
-    layout = entries.layout
+    aligned = entries.aligned
     grid = entries.grid
-    data = grid.read_all(layout.data.variable, layout.draws)
-    margins = [margin.read(layout.totals_of(margin.target), layout.draws) for margin in entries.margins]
+    data = grid.read_all(aligned.data, aligned.draws)
+    margins = [margin.read(margin.target.values, aligned.draws) for margin in entries.margins]
 
-    if layout.draw_source is None:
+    if aligned.draw_axis is None:
         totals = stack([data[grid.cells :], *margins], lengths(entries))
         totals = np.broadcast_to(totals, (entries.operator.totals, grid.columns))
         cells = data[: grid.cells]

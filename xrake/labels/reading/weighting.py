@@ -11,7 +11,6 @@ from xrake.core.losses import Data, Loss
 from xrake.core.system import Side, System
 from xrake.core.uncertainty.noise import Noise
 from xrake.core.uncertainty.products import Products
-from xrake.correlations import Residuals
 from xrake.errors import InputError
 from xrake.labels.reading.amounts import to_amounts
 from xrake.labels.reading.assemble import Model
@@ -25,17 +24,16 @@ _SINGULAR = 1e-10
 
 def weighted(model: Model) -> Model:
     """Settle the shrinkage of past errors, and the weights that `weights` names."""
-    statement = model.entries.layout.statement
-    residuals = statement.covariance
-    if isinstance(residuals, Residuals):
-        shrink = residuals.shrink
+    options = model.entries.aligned.options
+    shrink = options.shrink
+    if shrink is not None:
         if shrink == "auto":
             shrink = shrinkage(past_errors(model), Products(model.system.operator))  # type: ignore[assignment]
         model = replace(model, shrink=np.atleast_2d(np.asarray(shrink, float)))
-    if statement.weighting is None:
+    if options.weighting is None:
         return model
     noise = read_noise(model)
-    if statement.weighting == "inverse_variance" or noise.factor is None:
+    if options.weighting == "inverse_variance" or noise.factor is None:
         return _with_variances(model, noise.diagonal())
     return _generalised(model, noise)
 
@@ -53,7 +51,7 @@ def _with_variances(model: Model, variances: Array) -> Model:
     is_chosen[first_margin:] &= variances[first_margin:] > 0
 
     of_cells = np.broadcast_to(_of_cells(system), system.cells.observed.shape)
-    if model.entries.layout.statement.unreachable == "spread":
+    if model.entries.aligned.options.unreachable == "spread":
         # A zero that is about to get a share of its total is taken to be as large as its error.
         is_seeded = (system.cells.observed == 0) & ~(of_cells > 0) & _under_empty_totals(system)
         of_cells = np.where(is_seeded, np.sqrt(variances[:count]), of_cells)
@@ -112,20 +110,20 @@ def _of_cells(system: System) -> Array:
 
 def _generalised(model: Model, noise: Noise) -> Model:
     """Write the covariance of the observations as a diagonal, which gives the weights, plus F F'."""
-    statement = model.entries.layout.statement
+    arguments = model.entries.aligned.arguments
     products = Products(model.system.operator)
     is_soft = is_observation(model)
     if (is_soft == is_soft[:, :1]).all():
         is_soft = is_soft[:, :1]
     shrink = np.zeros((1, 1))
-    if isinstance(statement.covariance, Residuals):
+    if "errors" in arguments:
         assert model.shrink is not None
         root = to_amounts(past_errors(model), full_scale(model))
         root /= np.sqrt(root.shape[2])
         shrink = model.shrink
     else:
         root = noise.sources(slice(None)) * is_soft[:, :, None]
-        if statement.covariance is None:
+        if "covariance" not in arguments:
             shrink = shrinkage(root, products)
             model = replace(model, shrink=shrink)
 
@@ -179,12 +177,12 @@ def _split(model: Model, root: Array, shrink: Array, products: Products) -> tupl
 
 
 def _singular(model: Model, entries: int, sources: int) -> InputError:
-    statement = model.entries.layout.statement
+    arguments = model.entries.aligned.arguments
     cause = "some of them are exact sums or copies of others"
-    if isinstance(statement.covariance, Residuals):
+    if "errors" in arguments:
         remedy = "Give Residuals a shrink above 0, such as 0.1"
         cause = f"there are only {sources} past errors" if sources < entries else cause
-    elif statement.covariance is None:
+    elif "covariance" not in arguments:
         remedy = "Give more draws, or pass covariance=xrake.Residuals(draws - mean, dim, shrink=0.1)"
     else:
         remedy = "Make such totals hard, or add a little to the diagonal"

@@ -7,14 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from xrake.core import plan
 from xrake.core.arrays import Array, ratio
 from xrake.core.passes import connected_components
-from xrake.core.solution import Status
-from xrake.core.system import Finding, Settings
+from xrake.core.system import Finding
 from xrake.labels import text
 from xrake.labels.doubts.held import LET_ZEROS_MOVE
 from xrake.labels.reading.assemble import Model
+from xrake.labels.review.trials import Trials, feasible
 
 _DIFFERENT = 1e-9
 """Two sums that differ by less than this share agree."""
@@ -42,7 +41,7 @@ def differing_sums(model: Model, found: Finding) -> list[str]:
         if operator.families[number].codes is not None and ((rows >= span.start) & (rows < span.stop)).any()
     ]
     for first, second in itertools.islice(itertools.combinations(involved, 2), _MOST_PAIRS):
-        if lines := _compare(model, column, rows, first, second):
+        if lines := _compare(model, column, rows, first, second, Trials(model, found)):
             return lines
     return []
 
@@ -51,7 +50,7 @@ def _column(values: Array, column: int, length: int) -> Array:
     return np.broadcast_to(values[:, column % values.shape[1]], length)
 
 
-def _compare(model: Model, column: int, rows: Array, first: int, second: int) -> list[str]:
+def _compare(model: Model, column: int, rows: Array, first: int, second: int, trials: Trials) -> list[str]:
     """Find the hard totals of two families that hold the same cells, and word their sums if those differ."""
     operator = model.system.operator
     totals = model.system.totals
@@ -84,7 +83,7 @@ def _compare(model: Model, column: int, rows: Array, first: int, second: int) ->
             f"Over the same cells, {names[0]} add up to {text.number(sums[0])}, but {names[1]} to "
             f"{text.number(sums[1])}."
         )
-        return [heading, *_mistyped(model, column, sides, given)]
+        return [heading, *_mistyped(model, trials, column, sides, given)]
     return []
 
 
@@ -97,7 +96,7 @@ def _name(model: Model, side: Array, span: slice, column: int) -> str:
     return f"the {len(side)} totals from {entries.name(side[0] + entries.grid.cells, column)} on"
 
 
-def _mistyped(model: Model, column: int, sides: list[Array], given: Array) -> list[str]:
+def _mistyped(model: Model, trials: Trials, column: int, sides: list[Array], given: Array) -> list[str]:
     """Name the one total that would fit its cells far better if it alone took up the difference."""
     operator = model.system.operator
     observed = np.nan_to_num(_column(model.system.cells.observed, column, operator.cells))
@@ -122,6 +121,8 @@ def _mistyped(model: Model, column: int, sides: list[Array], given: Array) -> li
     if not candidates:
         return []
     _, row, corrected = max(candidates)
+    if not trials.with_total(row, corrected):
+        return []
     name = model.entries.name(row + operator.cells, column)
     return [
         f"{name} looks mistyped: it is {text.number(given[row])}, and {text.number(corrected)} would fit."
@@ -146,15 +147,16 @@ def cells_in_the_way(model: Model, found: Finding) -> list[str]:
     zeros = np.count_nonzero(under & (observed == 0)) if system.loss.degree != 2 else 0
     absent = np.count_nonzero(under & _column(system.absent, column, operator.cells))
     lines = []
-    if zeros:
+    trials = Trials(model, found)
+    if zeros and trials.without_zeros():
         lines.append(
-            f"The data's zeros may be the cause: {zeros:,} cells under these totals are zero, and the "
+            f"The data's zeros are the cause: {zeros:,} cells under these totals are zero, and the "
             f"{system.loss.name} loss keeps them so. Give those that could be positive a small value, or pass "
             "loss='quadratic' with lower=0."
         )
-    elif model.entries.layout.is_sparse:
+    elif model.entries.aligned.is_sparse:
         lines.append("The zeros that the sparse array leaves out may be the cause, since they stay zero.")
-    if absent:
+    if absent and trials.with_imputed_cells():
         lines.append(
             f"{absent:,} cells under these totals are NaN or absent, and count as zero. If they are unknown, pass "
             "missing='impute'."
@@ -181,9 +183,7 @@ def soft_zeros_in_the_way(model: Model, findings: list[Finding]) -> list[str]:
         return []
 
     freed = replace(system, totals=replace(totals, observed=np.where(is_held, np.nan, totals.observed)))
-    statement = model.entries.layout.statement
-    settings = Settings(consistency_tol=statement.consistency_tol, unreachable=statement.unreachable)
-    is_feasible = plan.solve(freed.columns(columns), settings).status != Status.INFEASIBLE
+    is_feasible = feasible(model, freed.columns(columns))
     is_held[:, columns] &= is_feasible[operator.components.totals]
     if not is_held.any():
         return []

@@ -8,7 +8,8 @@ from xrake.core.arrays import times
 from xrake.core.system import Finding, Kind
 from xrake.labels import text
 from xrake.labels.reading.assemble import Model
-from xrake.labels.structure.targets import Target
+from xrake.labels.review.trials import Trials
+from xrake.labels.structure.aligned import AlignedMargin
 from xrake.options import Request
 
 WIDEN_BOUNDS = (
@@ -24,6 +25,8 @@ _FAR_APART = 0.9
 """Totals that must change by more than this share are not the same numbers, rounded."""
 _ROUNDED_SHARES = 0.02
 """Percentages that were rounded add up to 100 within this share."""
+_ROUNDED = 0.005
+"""Totals that must change by less than this share were more likely rounded than estimated."""
 _OVERFLOW = 1e150
 """Past this ratio of the totals to the data, a loss that is not multiplicative overflows."""
 
@@ -39,7 +42,10 @@ def remedies(model: Model, found: Finding, request: Request) -> list[str]:
     if found.kind == Kind.OUTSIDE_BOUNDS:
         return [WIDEN_BOUNDS]
     if found.kind.is_infeasible:
-        return _for_infeasible(model, found) + _hard_hint(model, found)
+        soft = _hard_hint(model, found) + _uncertain_totals(model, found)
+        is_rounding = found.kind != Kind.UNREACHABLE and found.shares.max() < _ROUNDED
+        others = _for_infeasible(model, found)
+        return others + soft if is_rounding or found.kind == Kind.UNREACHABLE else soft + others
     return []
 
 
@@ -75,9 +81,9 @@ def _for_infeasible(model: Model, found: Finding) -> list[str]:
     if found.kind in (Kind.NOT_THE_SUM, Kind.CONTRADICTION):
         return as_shares(model, found) or [_tolerate(found)]
     if found.kind == Kind.UNREACHABLE:
-        if model.entries.layout.statement.unreachable == "spread" or not _have_cells(model, found):
+        if model.entries.aligned.options.unreachable == "spread" or not _have_cells(model, found):
             skip = "They have no cell that could take a share. Pass unreachable='skip' to leave them out."
-            return [*_other_spellings(model, found), skip]
+            return [*_why_no_cells(model, found), skip]
         return [
             "Pass unreachable='skip' to leave them out, or unreachable='spread' to share each among its zeros."
         ]
@@ -89,15 +95,15 @@ def _for_infeasible(model: Model, found: Finding) -> list[str]:
         found.kind in (Kind.JOINTLY_OUT_OF_REACH, Kind.FAR_OUT_OF_REACH)
         or (found.given * found.possible <= 0).any()
     ):
-        out += _other_losses(model)
+        out += _other_losses(model, found)
     return out
 
 
 def _have_cells(model: Model, found: Finding) -> bool:
     """Whether each of the totals has a cell that exists and may move."""
     system = model.system
-    layout = model.entries.layout
-    if layout.is_sparse and layout.data.data.fill_value == 0:
+    aligned = model.entries.aligned
+    if aligned.is_sparse and aligned.data.data.fill_value == 0:
         return True
     may_move = ~system.absent & (system.cells.weights < np.inf) & (system.cells.upper > 0)
     may_move = np.broadcast_to(may_move, (system.operator.cells, may_move.shape[1]))
@@ -105,7 +111,7 @@ def _have_cells(model: Model, found: Finding) -> bool:
     return bool((counts[found.entries - system.operator.cells, found.columns % counts.shape[1]] > 0).all())
 
 
-def _margins_of(model: Model, found: Finding) -> list[tuple[Target, slice]]:
+def _margins_of(model: Model, found: Finding) -> list[tuple[AlignedMargin, slice]]:
     """The margins that hold some of the totals, each with its span among the totals."""
     entries = model.entries
     rows = found.entries - entries.grid.cells
@@ -121,21 +127,50 @@ def as_shares(model: Model, found: Finding) -> list[str]:
     for target, span in _margins_of(model, found):
         whole = np.nansum(given[span, found.columns[0] % given.shape[1]])
         is_whole = np.isclose(whole, [1, 100], rtol=_ROUNDED_SHARES).any()
-        if is_whole and target.margin.how == "sum" and found.shares.max() > _FAR_APART:
+        if is_whole and target.how == "sum" and found.shares.max() > _FAR_APART:
             return [f"If {target.what} holds percentages or fractions, write xrake.Margin(..., how='share')."]
     return []
 
 
-def _other_spellings(model: Model, found: Finding) -> list[str]:
-    """A total with no cell, beside cells with no total, is often one label spelt in two ways."""
+def _why_no_cells(model: Model, found: Finding) -> list[str]:
+    """A total's cells may have no measure, or be NaN. If it has none at all, its label may be spelt in two ways."""
+    operator = model.system.operator
+    rows = found.entries - operator.cells
+    ones = np.ones((operator.cells, 1))
+    labelled, counted = (
+        np.concatenate([family.abs_matvec(ones, operator.shape) for family in families])[rows, 0] > 0
+        for families in (operator.unmasked or operator.families, operator.families)
+    )
+    causes = []
+    if (labelled & ~counted).any():
+        causes.append("The measure of their cells is 0, so those count toward no total.")
+    if labelled.all():
+        return causes
     hints = [
         f"The data has {dim} labels that {target.what} lacks: {text.labels(labels)}. If one of those is meant, spell "
         "it the same in both."
         for target, _ in _margins_of(model, found)
-        for dim, grouping in target.groupings.items()
-        if len(labels := grouping.strangers())
+        for dim, labels in target.strangers.items()
+        if len(labels)
     ]
-    return hints or ["Check that the data, or its polygons, spell those labels in the same way."]
+    return causes + (hints or ["No cell has those labels. Check how the data, or its polygons, spell them."])
+
+
+def _uncertain_totals(model: Model, found: Finding) -> list[str]:
+    """A margin is hard even if it has a variance. If those that conflict have one, they may be meant to give way."""
+    is_chosen = np.zeros(model.system.operator.totals, bool)
+    names = []
+    for target, span in _margins_of(model, found):
+        if "variance" in target.arrays and target.is_hard:
+            is_chosen[span] = True
+            names.append(target.what)
+    if not names or not Trials(model, found).with_soft(is_chosen):
+        return []
+    weighting = "" if model.entries.aligned.options.weighting else ", and pass weights='inverse_variance'"
+    return [
+        f"The totals of {' and '.join(names)} have a variance, but are hard. To make them soft, so that they give way "
+        f"by their variances, write xrake.Margin(..., weights=1){weighting}."
+    ]
 
 
 def _tolerate(found: Finding) -> str:
@@ -159,36 +194,38 @@ def _moves_only_hard_totals(model: Model, found: Finding) -> bool:
     )
 
 
-def _other_losses(model: Model) -> list[str]:
+def _other_losses(model: Model, found: Finding) -> list[str]:
     loss = model.system.loss
     cells = model.system.cells
     may_change_sign = ((cells.lower < 0) & (cells.upper > 0)).any()
     if loss.name in ("chi2", "quadratic") or loss.needs_bounds or not may_change_sign:
         return []
+    if found.entries[0] >= model.system.operator.cells and not Trials(model, found).with_either_sign():
+        return []
     return [
-        f"If signs are the cause: the {loss.name} loss keeps them, and loss='chi2' or 'quadratic' can change them."
+        f"The {loss.name} loss keeps the signs of the cells. Under loss='chi2' they may change, and the totals be met."
     ]
 
 
 def _hard_hint(model: Model, found: Finding) -> list[str]:
     """If aggregates were hard only by default, show the call that keeps the coarsest of them hard."""
     entries = model.entries
-    layout = entries.layout
+    aligned = entries.aligned
     grid = entries.grid
     in_array = (found.entries >= grid.cells) & (found.entries < grid.cells + grid.aggregates)
-    if layout.statement.hard is not None or not in_array.any():
+    if "hard" in aligned.arguments or not in_array.any():
         return []
     is_given = ~np.isnan(model.system.totals.observed[entries.in_array]).all(axis=1)
     positions = grid.positions(grid.cells + np.flatnonzero(is_given))
     options = []
-    for dim in layout.aggregated:
-        axis = layout.axes[dim]
+    for dim in aligned.aggregated:
+        axis = aligned.axes[dim]
         coarsest = np.unique(axis.levels[-1][axis.levels[-1] >= 0])
         count = np.isin(positions[dim], coarsest).sum()
         if count:
             labels = axis.label(coarsest).tolist()
             options.append((count, repr({dim: labels[0] if len(labels) == 1 else labels})))
-    choice = min(options)[1] if options and not layout.targets else "False"
+    choice = min(options)[1] if options and not aligned.margins else "False"
     return [
         "Every aggregate was taken as hard. If some are noisy estimates, name the trusted ones, as in "
         f"hard={choice}, and the rest become observations."

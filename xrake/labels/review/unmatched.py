@@ -13,7 +13,7 @@ import numpy as np
 from xrake.errors import InfeasibleError
 from xrake.labels import text
 from xrake.labels.review import messages
-from xrake.labels.structure.layout import Layout
+from xrake.labels.structure.aligned import Aligned
 
 _Labels = tuple[tuple[str, ...], Any]
 """The names of some unmatched labels, and a NumPy or dask array that says which hold a nonzero total."""
@@ -22,18 +22,18 @@ Unmatched = list[_Labels]
 """The unmatched labels of each margin on each batch dim."""
 
 
-def find_unmatched(layout: Layout) -> Unmatched:
+def find_unmatched(aligned: Aligned) -> Unmatched:
     """Find the unmatched labels. Lazy totals are not computed."""
     found: Unmatched = []
-    for target in layout.targets:
-        for dim in layout.batch:
+    for target in aligned.margins:
+        for dim in aligned.batch:
             axis = target.axes[dim]
             matched = target.kept[dim]
             if (matched >= 0).sum() >= axis.size:
                 continue
             unmatched = np.setdiff1d(np.arange(axis.size), matched)
             names = tuple(f"{target.what} at {dim}={text.label(label)}" for label in axis.label(unmatched))
-            totals = layout.totals_of(target).isel({dim: unmatched})
+            totals = target.values.isel({dim: unmatched})
             is_nonzero = totals.fillna(0) != 0
             other_dims = [other for other in totals.dims if other != dim]
             found.append((names, is_nonzero.any(other_dims).data))

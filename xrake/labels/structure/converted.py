@@ -18,7 +18,6 @@ from xrake.labels.sizes.conversion import PERIODS, Units
 from xrake.labels.structure.layout import Layout
 from xrake.labels.structure.targets import Target
 from xrake.margin import Margin
-from xrake.options import Statement
 
 _BETWEEN_YEARS = 300 * steps.DAY
 """A gap this long among the steps of one mean parts the years of a climatology."""
@@ -32,10 +31,9 @@ class _Spans(NamedTuple):
     has_monthly_steps: bool = False
 
 
-def converted(layout: Layout) -> Statement:
-    """State the problem again, with every margin converted."""
-    margins = {target.name: _converted(layout, target) for target in layout.targets}
-    return replace(layout.statement, margins=margins)
+def converted(layout: Layout) -> Layout:
+    """Convert every margin."""
+    return layout.with_totals({target.name: _converted(layout, target) for target in layout.targets})
 
 
 def _converted(layout: Layout, target: Target) -> Margin:

@@ -17,14 +17,14 @@ from xrake.core.operators.family import Family
 from xrake.core.operators.operator import Components, Operator
 from xrake.labels import text
 from xrake.labels.matching import align
+from xrake.labels.structure.aligned import Aligned
 from xrake.labels.structure.grid import DenseGrid, Grid, unravel
-from xrake.labels.structure.layout import Layout
 from xrake.labels.structure.margin_rows import MarginRows
 from xrake.labels.structure.sparse_grid import SparseGrid
 
 
 class Entries:
-    """The operator of a layout, and the way between its numbering and the labels.
+    """The operator of an aligned problem, and the way between its numbering and the labels.
 
     Parameters
     ----------
@@ -47,24 +47,24 @@ class Entries:
         Where a chunk starts in the whole batch, so that its entries get their right names.
     """
 
-    def __init__(self, layout: Layout, fold: Iterable[Hashable] = (), added: Array | None = None) -> None:
-        self.layout = layout
+    def __init__(self, aligned: Aligned, fold: Iterable[Hashable] = (), added: Array | None = None) -> None:
+        self.aligned = aligned
         self.first_column = 0
         self.first_sample = 0
-        counted = _counted(layout)
+        counted = _counted(aligned)
 
-        in_core = {*layout.summed, *fold}
-        for target in layout.targets:
+        in_core = {*aligned.summed, *fold}
+        for target in aligned.margins:
             in_core.update(target.varies_along)
         if counted is not None:
             in_core.update(counted.dims)
-        in_core.update(getattr(layout.arguments.get("same"), "dims", ()))
-        core = [dim for dim in layout.dims if dim in in_core]
-        grid = SparseGrid(layout, added) if layout.is_sparse else DenseGrid(layout, core)
+        in_core.update(getattr(aligned.arguments.get("same"), "dims", ()))
+        core = [dim for dim in aligned.dims if dim in in_core]
+        grid = SparseGrid(aligned, added) if aligned.is_sparse else DenseGrid(aligned, core)
         self.grid: Grid = grid
-        self.folded = {dim: layout.axes[dim].size for dim in layout.batch if dim in grid.core}
+        self.folded = {dim: aligned.axes[dim].size for dim in aligned.batch if dim in grid.core}
 
-        self.margins = [MarginRows(target, layout, grid) for target in layout.targets]
+        self.margins = [MarginRows(target, aligned, grid) for target in aligned.margins]
         margin_sizes = [len(margin.flat) for margin in self.margins]
         spans = spans_of([grid.aggregates, *margin_sizes])
         self.in_array = spans[0]
@@ -116,7 +116,7 @@ class Entries:
 
     def name(self, entry: int, column: int = 0) -> str:
         """Name an entry by its labels, for a message."""
-        axes = self.layout.axes
+        axes = self.aligned.axes
         positions = unravel(self.first_column + column, self.grid.batch_sizes)
         found = self.margin_of(entry)
         if found is None:
@@ -153,32 +153,29 @@ class Entries:
 
     def sample(self, number: int) -> str:
         """Give the words that follow an entry's labels to name one of its samples."""
-        source = self.layout.draw_source
-        if source is None:
-            return f" in sample {number}"
-        dim = self.layout.draws
-        return f", {dim}={text.label(source.get_index(dim)[number])}"
+        axis = self.aligned.draw_axis
+        return f" in sample {number}" if axis is None else f", {axis.dim}={text.label(axis.label(number))}"
 
     def write(self, cells: Array, totals: Array, extra: Iterable[Hashable] = ()) -> xr.Variable:
         """Shape the cells and in-array aggregates like the data."""
         extra = list(extra)
         variable = self.grid.write(cells, totals[self.in_array], extra)
-        dims = (*self.layout.dims, *extra)
+        dims = (*self.aligned.dims, *extra)
         return variable if variable.dims == dims else variable.transpose(*dims)
 
     def per_problem(self, values: Array) -> xr.Variable:
         """Shape one value for each component and column over the batch dims."""
         shape = (*self.folded.values(), *self.grid.batch_shape)
         variable = xr.Variable([*self.folded, *self.grid.batch], values.reshape(shape))
-        return variable.transpose(*self.layout.batch) if variable.ndim > 1 else variable
+        return variable.transpose(*self.aligned.batch) if variable.ndim > 1 else variable
 
 
-def _counted(layout: Layout) -> xr.Variable | None:
+def _counted(aligned: Aligned) -> xr.Variable | None:
     """Mark the cells that have a nonzero measure, since only those count. Return None if all have."""
-    measure = layout.arguments.get("measure")
+    measure = aligned.arguments.get("measure")
     if measure is None:
         return None
-    measure = align.dense(measure).isel({layout.draws: 0}, missing_dims="ignore")
+    measure = align.dense(measure).isel({aligned.draws: 0}, missing_dims="ignore")
     counted = np.asarray(measure.values) != 0
     return None if counted.all() else xr.Variable(measure.dims, counted)
 

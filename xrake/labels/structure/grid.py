@@ -19,7 +19,7 @@ from xrake.core.operators.family import Family
 from xrake.core.threads import each
 from xrake.labels.matching import align
 from xrake.labels.matching.axes import Axis
-from xrake.labels.structure.layout import Layout
+from xrake.labels.structure.aligned import Aligned
 
 Key = tuple[Array, Array]
 """One level along one dim: the positions of its totals, and each cell's place among those, or -1."""
@@ -48,10 +48,10 @@ class Grid:
     shape: tuple[int, ...]
     index: dict[Hashable, Array]
 
-    def __init__(self, layout: Layout, core: Sequence[Hashable]) -> None:
-        self.axes = layout.axes
+    def __init__(self, aligned: Aligned, core: Sequence[Hashable]) -> None:
+        self.axes = aligned.axes
         self.core = list(core)
-        self.batch = [dim for dim in layout.dims if dim not in core]
+        self.batch = [dim for dim in aligned.dims if dim not in core]
         self.core_sizes = {dim: self.axes[dim].size for dim in self.core}
         self.batch_sizes = {dim: self.axes[dim].size for dim in self.batch}
         self.core_shape = tuple(self.core_sizes.values())
@@ -173,15 +173,15 @@ class DenseGrid(Grid):
         The flat position of each entry in the core dims, or None if the entries are the cells, in order.
     """
 
-    def __init__(self, layout: Layout, core: Sequence[Hashable]) -> None:
-        if layout.aggregated:
+    def __init__(self, aligned: Aligned, core: Sequence[Hashable]) -> None:
+        if aligned.aggregated:
             # With aggregates the cells are copied anyway, so the longest dim can go innermost.
-            core = sorted(core, key=lambda dim: layout.axes[dim].size)
-        super().__init__(layout, core)
+            core = sorted(core, key=lambda dim: aligned.axes[dim].size)
+        super().__init__(aligned, core)
         leaves = [self.axes[dim].leaves for dim in self.core]
         self.shape = tuple(len(positions) for positions in leaves)
         self.index = dict(zip(self.core, np.ix_(*leaves), strict=True))
-        self.flat = self._number_entries() if layout.aggregated else None
+        self.flat = self._number_entries() if aligned.aggregated else None
 
     def _number_entries(self) -> Array:
         """Record the families of aggregates, and return the flat positions of the cells and then of those."""

@@ -1,9 +1,11 @@
-"""What the labels alone say about a problem. No value is read, so a lazy input stays lazy."""
+"""Match the labels of a call, once, and give its problem by position. A lazy input stays lazy."""
 
 from __future__ import annotations
 
+import copy
 import sys
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -12,15 +14,19 @@ import xarray as xr
 
 from xrake.core.arrays import Array
 from xrake.core.losses import find_loss
+from xrake.correlations import Residuals
 from xrake.errors import InputError
 from xrake.labels import text
 from xrake.labels.matching import align, bounds
 from xrake.labels.matching.axes import Axis, conform, default_aggregates, read_axes
+from xrake.labels.matching.groups import Grouping
 from xrake.labels.matching.numeric import numeric
+from xrake.labels.structure.aligned import OF_TOTALS, Aligned, AlignedMargin, Options, twin
 from xrake.labels.structure.shares import dims_within, normalised_dims
 from xrake.labels.structure.targets import Target
+from xrake.margin import LACKS_COMBINATIONS, Margin
 from xrake.names import listed
-from xrake.options import PAST, Statement
+from xrake.options import PAST, Neighbours, Statement
 
 _PER_ENTRY = ("weights", "lower", "upper", "measure", "variance", "same")
 """The arguments that give a number for each entry of the data."""
@@ -46,14 +52,14 @@ class Layout:
     draw_source
         The array whose draws the others are matched with, if there are draws.
     summed
-        The dims that some total sums over, or that are otherwise `joined` in one problem; the others are the `batch`.
+        The dims that some total sums over, or along which cells move together; the others are the `batch`.
     shared_within
         For each margin of shares, its dims that divide one problem into groups with a whole of their own.
     arguments
         The arrays of `_PER_ENTRY`, `hard` and `missing`, where given, in the data's order.
     """
 
-    def __init__(self, statement: Statement, joined: Iterable[Hashable] = ()) -> None:
+    def __init__(self, statement: Statement) -> None:
         self.statement = statement
         self.draws = statement.draws
         self.unsummed = [self.draws, *statement.batch_dims]
@@ -85,7 +91,7 @@ class Layout:
             for target in self.targets
             if target.margin.how == "share"
         }
-        summed = {*self.aggregated, *joined, *self._coupled_dims()}
+        summed = {*self.aggregated, *self._coupled_dims()}
         for target, dims in wholes.items():
             summed.update(dims, target.varies_along - set(statement.batch_dims))
         for target in self.targets:
@@ -116,17 +122,109 @@ class Layout:
             dims.update(dim for dim in self.axes if twin(dim) in getattr(statement.covariance, "dims", ()))
         return dims - set(statement.batch_dims)
 
-    @cached_property
-    def past_errors(self) -> xr.Variable:
-        """The errors of `Residuals`, in the data's order."""
-        errors = getattr(self.statement.covariance, "errors", None)
-        assert isinstance(errors, xr.DataArray)
-        lacking = [dim for dim in self.summed if dim not in errors.dims]
-        if lacking:
+    def target(self, name: str) -> Target:
+        return next(target for target in self.targets if target.name == name)
+
+    def with_totals(self, margins: Mapping[str, Margin]) -> Layout:
+        """Take other numbers for the margins, on the same labels."""
+        layout = copy.copy(self)
+        layout.statement = replace(self.statement, margins=dict(margins))
+        layout.targets = [target.with_totals(margins[target.name]) for target in self.targets]
+        return layout
+
+    def aligned(self, is_lazy: bool = False) -> Aligned:
+        """Give the problem by position. Chunked labels are read now, unless it `is_lazy`."""
+        statement = self.statement
+        options = Options(
+            loss=self.loss,
+            masks=statement.masks,
+            consistency_tol=statement.consistency_tol,
+            unreachable=statement.unreachable,
+            uncovered=statement.uncovered,
+            weighting=statement.weighting,
+            couplings=tuple(statement.couplings),
+            smooth=statement.smooth if isinstance(statement.smooth, Neighbours) else None,
+            shrink=getattr(statement.covariance, "shrink", None),
+            selection=statement.hard if isinstance(statement.hard, dict) else None,
+        )
+        draw_axis = None
+        if (source := self.draw_source) is not None:
+            draw_axis = Axis(self.draws, source.sizes[self.draws], source.get_index(self.draws))
+        known: dict[Grouping, xr.Variable] = {}
+        return Aligned(
+            options,
+            self.axes,
+            self.summed,
+            self.data.variable,
+            [self._aligned_margin(target, known, is_lazy) for target in self.targets],
+            self.arguments | self._covariance(),
+            draw_axis,
+            self.shared_within,
+            frozenset(self.data.coords),
+        )
+
+    def _aligned_margin(
+        self, target: Target, known: dict[Grouping, xr.Variable], is_lazy: bool
+    ) -> AlignedMargin:
+        """Groupings that are alike share their codes, which are added to those that are `known`."""
+        codes = {}
+        strangers = {}
+        for dim, grouping in target.groupings.items():
+            first = next((other for other in known if other.is_like(grouping)), grouping)
+            waits = is_lazy and first.source.chunks is not None
+            if first not in known:
+                known[first] = first.chunked_codes() if waits else first.codes
+            codes[dim] = known[first]
+            if not waits:
+                strangers[dim] = first.matched.strangers
+        arrays = {
+            name: self._totals_of(target) if name == "values" else target.own(name) for name in OF_TOTALS
+        }
+        lacks_combinations = target.values.encoding.get(LACKS_COMBINATIONS, False)
+        lacking = [dim for dim, found in codes.items() if found.chunks is not None or found.values.min() < 0]
+        lacking += [dim for dim, found in target.kept.items() if found.min() < 0]
+        return AlignedMargin(
+            name=target.name,
+            what=target.what,
+            how=target.margin.how,
+            axes=target.axes,
+            arrays={name: array for name, array in arrays.items() if array is not None},
+            kept=target.kept,
+            codes=codes,
+            new=target.new,
+            shares=target.shares,
+            coefficients=target.coefficients,
+            split=target.margin.split,
+            strangers=strangers,
+            lacking=tuple(target.axes if lacks_combinations else lacking),
+            lacks_combinations=lacks_combinations,
+        )
+
+    def _covariance(self) -> dict[str, xr.Variable]:
+        """The covariance, or the errors of `Residuals`, in the data's order."""
+        given = self.statement.covariance
+        if given is None:
+            return {}
+        if isinstance(given, Residuals):
+            errors = given.errors
+            assert isinstance(errors, xr.DataArray)
+            if lacking := [dim for dim in self.summed if dim not in errors.dims]:
+                raise InputError(
+                    f"The errors of Residuals lack the dims {text.labels(lacking)}. Give each entry its own."
+                )
+            return {"errors": conform(errors, self.axes, "The errors of Residuals", free=[PAST])}
+
+        array = numeric(given, "covariance")
+        twins: dict[Hashable, Axis] = {
+            twin(dim): axis for dim, axis in self.axes.items() if twin(dim) in array.dims
+        }
+        needed = [name for dim in self.summed for name in (dim, twin(dim))]
+        if not set(needed) <= set(array.dims) <= {*self.axes, *twins}:
             raise InputError(
-                f"The errors of Residuals lack the dims {text.labels(lacking)}. Give each entry its own."
+                f"covariance has the dims {text.labels(array.dims)}, but needs {', '.join(map(repr, needed))}. "
+                "For independent values, pass variance= instead."
             )
-        return conform(errors, self.axes, "The errors of Residuals", free=[PAST])
+        return {"covariance": conform(array, self.axes | twins, "covariance")}
 
     @property
     def dims(self) -> list[Hashable]:
@@ -164,7 +262,7 @@ class Layout:
             )
         return source
 
-    def totals_of(self, target: Target) -> xr.Variable:
+    def _totals_of(self, target: Target) -> xr.Variable:
         """Give a margin's values, with its draws in the order of the data's."""
         dim = self.draws
         variable = align.dense(target.values.variable)
@@ -217,11 +315,6 @@ class Layout:
             block = [np.ravel(pick.get(dim, range(size))) for dim, size in sizes.items()]
             chosen[np.ix_(*block)] = True
         return xr.Variable(list(sizes), chosen)
-
-
-def twin(dim: Hashable) -> str:
-    """Name the second copy of a dim in a covariance."""
-    return f"{dim}_2"
 
 
 def select(axes: Mapping[Hashable, Axis], dim: Hashable, labels: object, what: str) -> Array:

@@ -14,9 +14,8 @@ from xrake.core.arrays import Array, index_type
 from xrake.core.operators.family import Family
 from xrake.errors import InputError
 from xrake.labels.matching import align
+from xrake.labels.structure.aligned import Aligned, AlignedMargin
 from xrake.labels.structure.grid import DenseGrid, Grid, Key, crossings, flatten, unravel
-from xrake.labels.structure.layout import Layout
-from xrake.labels.structure.targets import Target
 
 _LEAST_DENSE = 50_000
 """Fewer coefficients than this are quickly copied into a sparse matrix."""
@@ -27,12 +26,12 @@ _DENSITY_SAMPLE = 1000
 
 
 class MarginRows:
-    """A margin flattened like the grid. Along the layout's batch dims it follows the data's labels.
+    """A margin flattened like the grid. Along the problem's batch dims it follows the data's labels.
 
     Attributes
     ----------
     shared
-        For each batch dim of the layout, the margin's position for each of the data's labels, or -1.
+        For each batch dim of the problem, the margin's position for each of the data's labels, or -1.
     sizes
         The length of each of its dims that are not columns, with the new dims first.
     families
@@ -41,17 +40,17 @@ class MarginRows:
         The flat position of each row in the dims of `sizes`.
     """
 
-    def __init__(self, target: Target, layout: Layout, grid: Grid) -> None:
+    def __init__(self, target: AlignedMargin, aligned: Aligned, grid: Grid) -> None:
         self.target = target
-        self.layout = layout
+        self.aligned = aligned
         self.grid = grid
-        self.shared = {dim: target.kept[dim] for dim in layout.batch}
+        self.shared = {dim: target.kept[dim] for dim in aligned.batch}
 
         # The kept and the grouped dims decide which cells a total holds.
         dims = [dim for dim in target.axes if dim not in grid.batch and dim not in target.new]
         self.sizes: dict[Hashable, int] = {}
         for dim in [*target.new, *dims]:
-            axis = layout.axes[dim] if dim in self.shared else target.axes[dim]
+            axis = aligned.axes[dim] if dim in self.shared else target.axes[dim]
             self.sizes[dim] = axis.size
         shape = [self.sizes[dim] for dim in dims]
 
@@ -63,15 +62,13 @@ class MarginRows:
                 self.families.append(Family(len(flat), codes, rank=sum(levels)))
             else:
                 matrix = self._weighted_rows(target.coefficients, codes, len(flat))
-                self.families.append(
-                    Family(matrix.shape[0], coefficients=matrix, is_split=target.margin.split)
-                )
+                self.families.append(Family(matrix.shape[0], coefficients=matrix, is_split=target.split))
                 copies = matrix.shape[0] // len(flat)
                 starts = np.arange(copies) * math.prod(shape)
                 flat = (starts[:, None] + flat).ravel()
             flats.append(flat)
         self.flat = np.concatenate(flats)
-        if target.margin.split and len(self.families) > 1:
+        if target.split and len(self.families) > 1:
             raise InputError(
                 f"{target.what} has split=True, so it cannot have the data's aggregate labels too. Drop those from it."
             )
@@ -79,11 +76,11 @@ class MarginRows:
     def _keys(self, dim: Hashable) -> list[Key]:
         """Build the keys of a kept or grouped dim. A grouping has only one level."""
         size = self.sizes[dim]
-        if dim in self.target.groupings:
-            codes = self.grid.at_cells(self.target.groupings[dim].codes)
+        if dim in self.target.codes:
+            codes = self.grid.at_cells(self.target.codes[dim])
             return [(np.arange(size), codes)]
         found = np.arange(size) if dim in self.shared else self.target.kept[dim]
-        return self.grid.keys(self.layout.axes[dim], found, size)
+        return self.grid.keys(self.aligned.axes[dim], found, size)
 
     def _weighted_rows(
         self, coefficients: xr.Variable | None, codes: Array, count: int
@@ -98,11 +95,7 @@ class MarginRows:
             if is_one_total:
                 return table
             by_cell = table.tocoo()
-        elif (
-            is_one_total
-            and not self.target.margin.split
-            and (dense := self._dense_rows(coefficients)) is not None
-        ):
+        elif is_one_total and not self.target.split and (dense := self._dense_rows(coefficients)) is not None:
             return dense
         else:
             by_cell = self._coefficients_by_cell(coefficients)
@@ -200,7 +193,7 @@ class MarginRows:
 
         # The rows are in the data's order along the shared dims, and in the margin's along the others.
         # A result is in the data's order where it keeps the dim's name, and otherwise in the margin's.
-        result_axes = self.target.result_axes(self.layout.axes)
+        result_axes = self.target.result_axes(self.aligned.axes)
         order = {}
         for dim, found in self.target.kept.items():
             keeps_name = result_axes[dim].dim == dim
@@ -221,7 +214,7 @@ class MarginRows:
         """Give the labels of rows along each dim of `sizes`."""
         labels = {}
         for dim, positions in self.positions(rows).items():
-            axis = self.layout.axes[dim] if dim in self.shared else self.target.axes[dim]
+            axis = self.aligned.axes[dim] if dim in self.shared else self.target.axes[dim]
             labels[dim] = axis.label(positions)
         return labels
 

@@ -48,13 +48,13 @@ def dims_within(target: Target, over: list[Hashable], batch: list[Hashable]) -> 
         if dim not in over and dim not in batch and (target.axes[dim].size > 1 or dim in target.groupings)
     ]
     if set(within) & set(target.new):
-        raise not_one_whole(target, within)
+        raise not_one_whole(target.what, within)
     return within
 
 
-def not_one_whole(target: Target, within: list[Hashable]) -> InputError:
+def not_one_whole(what: str, within: list[Hashable]) -> InputError:
     return InputError(
-        f"The shares of {target.what} add up to a whole within each {text.labels(within)}, but the other totals do not "
+        f"The shares of {what} add up to a whole within each {text.labels(within)}, but the other totals do not "
         "say how large each of those groups is. Give their totals as another margin, or multiply the shares by the "
         "totals, or the shares, of those groups."
     )

@@ -12,8 +12,8 @@ import xarray as xr
 from xrake.core.arrays import Array
 from xrake.errors import InputError
 from xrake.labels.matching import align
+from xrake.labels.structure.aligned import Aligned
 from xrake.labels.structure.grid import Grid, unravel
-from xrake.labels.structure.layout import Layout
 
 MOST_UNKNOWNS = 10_000_000
 """The largest sparse array whose absent cells are imputed, which takes as much memory as a dense one."""
@@ -32,12 +32,12 @@ class SparseGrid(Grid):
         The flat position of each entry in the data.
     """
 
-    def __init__(self, layout: Layout, added: Array | None = None) -> None:
+    def __init__(self, aligned: Aligned, added: Array | None = None) -> None:
         """`added` holds the flat positions of cells to keep although they are not stored."""
-        super().__init__(layout, layout.dims)
-        self.fill = float(layout.data.data.fill_value)
-        _check_fill(layout, self.fill)
-        stored = self._stored(layout, added)
+        super().__init__(aligned, aligned.dims)
+        self.fill = float(aligned.data.data.fill_value)
+        _check_fill(aligned, self.fill)
+        stored = self._stored(aligned, added)
         coords = unravel(stored, self.core_sizes)
         is_cell = np.logical_and.reduce([self.axes[dim].is_leaf[coords[dim]] for dim in self.core])
         if not is_cell.any():
@@ -47,10 +47,10 @@ class SparseGrid(Grid):
         aggregates = self._number_aggregates(stored[~is_cell])
         self.flat = np.concatenate([stored[is_cell], *aggregates])
 
-    def _stored(self, layout: Layout, added: Array | None) -> Array:
+    def _stored(self, aligned: Aligned, added: Array | None) -> Array:
         """Give the sorted flat positions of the entries that take part."""
-        data = layout.data
-        if math.isnan(self.fill) and not layout.statement.masks:
+        data = aligned.data
+        if math.isnan(self.fill) and not aligned.options.masks:
             size = math.prod(self.core_shape)
             if size > MOST_UNKNOWNS:
                 raise InputError(
@@ -135,28 +135,28 @@ class SparseGrid(Grid):
         return xr.Variable([*self.core, *extra], array)
 
 
-def _check_fill(layout: Layout, fill: float) -> None:
+def _check_fill(aligned: Aligned, fill: float) -> None:
     """Refuse a fill value that raking would have to change."""
     if math.isnan(fill):
         return
     if fill != 0:
         raise InputError(f"A sparse array's fill_value must be 0 or NaN, not {fill}.")
-    has_absent_cells = layout.data.data.nnz < layout.data.size
-    if has_absent_cells and _dense_bounds_exclude_zero(layout):
+    has_absent_cells = aligned.data.data.nnz < aligned.data.size
+    if has_absent_cells and _dense_bounds_exclude_zero(aligned):
         raise InputError(
             "The absent cells of the sparse array are zeros, which must stay, and the bounds exclude zero. To bound "
             "the stored cells alone, pass sparse bounds, or give the array fill_value=NaN with missing='mask'."
         )
-    if layout.loss.degree == 2:
+    if aligned.loss.degree == 2:
         raise InputError(
-            f"Under loss={layout.loss.name!r} zeros may move, which would fill the sparse array. If absent cells must "
+            f"Under loss={aligned.loss.name!r} zeros may move, which would fill the sparse array. If absent cells must "
             "stay empty, give the array fill_value=NaN and pass missing='mask'; otherwise make it dense."
         )
 
 
-def _dense_bounds_exclude_zero(layout: Layout) -> bool:
+def _dense_bounds_exclude_zero(aligned: Aligned) -> bool:
     for name, sign in (("lower", 1), ("upper", -1)):
-        bound = layout.arguments.get(name)
+        bound = aligned.arguments.get(name)
         if bound is not None and not align.is_sparse(bound) and (bound * sign > 0).any():
             return True
     return False

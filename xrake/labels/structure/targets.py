@@ -1,9 +1,9 @@
-"""One separate margin, aligned with the data."""
+"""One separate margin, with its labels matched to the data's."""
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Hashable, Mapping
-from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -163,16 +163,12 @@ class Target:
         array = numeric(value, what)
         return align.dense(conform(array, self.axes, what))
 
-    @property
-    def is_weighted(self) -> bool:
-        """Whether its totals are anything but plain sums of cells."""
-        return self.coefficients is not None or bool(self.shares)
-
-    @property
-    def is_hard(self) -> bool:
-        """Whether every total is known to be hard, without computing a chunked weight."""
-        weights = self.own("weights")
-        return weights is None or (weights.chunks is None and bool((weights.values == np.inf).all()))
+    def with_totals(self, margin: Margin) -> Target:
+        """Take other numbers on the same labels, which stay matched."""
+        target = copy.copy(self)
+        target.margin = margin
+        target.values = target._values()
+        return target
 
     @property
     def varies_along(self) -> set[Hashable]:
@@ -183,14 +179,3 @@ class Target:
         if self.coefficients is not None:
             dims.update(self.coefficients.dims)
         return dims
-
-    def result_axes(self, axes: Mapping[Hashable, Axis]) -> dict[Hashable, Axis]:
-        """Give its axes in a result: the data's where the labels are the same, and otherwise its own, renamed."""
-        result = {}
-        for dim, own in self.axes.items():
-            found = self.kept.get(dim)
-            if found is not None and len(found) == own.size and (found >= 0).all():
-                result[dim] = axes[dim]
-            else:
-                result[dim] = replace(own, dim=f"{dim}_{self.name}")
-        return result
