@@ -9,6 +9,7 @@ from typing import Literal
 
 import xarray as xr
 
+from xrake.advice import argument, keyword
 from xrake.errors import InputError
 from xrake.names import listed
 
@@ -41,14 +42,17 @@ class Smooth:
         names = listed(self.dims)
         are_names = all(isinstance(dim, Hashable) and not isinstance(dim, bool | None) for dim in names)
         if not names or not are_names or len(set(names)) < len(names):
-            raise InputError(f"smooth must name dims, each once, as in smooth='time', not {self.dims!r}.")
+            raise InputError(
+                f"{argument('smooth')} must name dims, each once, as in {keyword('smooth', 'time')}, not "
+                f"{self.dims!r}."
+            )
         if not isinstance(self.order, numbers.Integral) or not 1 <= self.order <= _HIGHEST_ORDER:
             raise InputError(f"The order of Smooth must be 1, 2 or 3, not {self.order!r}.")
         if not isinstance(self.rho, numbers.Real) or not 0 <= self.rho <= 1:
-            raise InputError(f"rho must be a number from 0 to 1, not {self.rho!r}.")
+            raise InputError(f"{argument('rho')} must be a number from 0 to 1, not {self.rho!r}.")
         if self.rho < 1 and (len(names) > 1 or self.order != 1):
             raise InputError(
-                f"rho={self.rho} is a correlation along one dim, and has no order. Drop it, or the rest."
+                f"{keyword('rho', self.rho)} is a correlation along one dim, and has no order. Drop it, or the rest."
             )
 
 

@@ -8,6 +8,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from enum import IntEnum
 
+from xrake.advice import for_python, keyword
 from xrake.errors import warn
 
 
@@ -31,7 +32,7 @@ class Doubt(IntEnum):
 
 
 MEANINGS = {
-    Doubt.BLOCK_ON_ONE_CELL: "Totals for blocks may have landed on single cells. Group the cells with by=.",
+    Doubt.BLOCK_ON_ONE_CELL: f"Totals for blocks may have landed on single cells. Group the cells with {keyword('by')}.",
     Doubt.TOTAL_COVERS_MORE: (
         "A total covers more than the data: a part of its period is absent or NaN, or its region is cropped."
     ),
@@ -39,16 +40,25 @@ MEANINGS = {
     Doubt.CELLS_ABSORB_GAP: "Cells that one margin has no label for, or that smooth leaves free, absorb the gap.",
     Doubt.ATTRIBUTES_DISAGREE: "The units, cell_methods, cell_measures or valid range contradict the call.",
     Doubt.TOTAL_OR_CELL: (
-        "A label such as 0, Total, All or Both may be a total taken as a cell, or the reverse. Pass aggregate=."
+        "A label such as 0, Total, All or Both may be a total taken as a cell, or the reverse. Pass "
+        f"{keyword('aggregate')}."
     ),
     Doubt.UNKNOWNS_ABSORB_GAP: "Missing cells came out negative, or are not determined by the totals.",
     Doubt.LABELS_DISAGREE: "Labels were matched in a way that other coordinates or bounds contradict.",
     Doubt.BIASED_ROUNDING: "A bound that is not whole biases the random rounding.",
-    Doubt.HELD_BY_THE_LOSS: "The loss holds a 0, or a value on its bound, that is not exact. Pass loss='quadratic'.",
+    Doubt.HELD_BY_THE_LOSS: (
+        f"The loss holds a 0, or a value on its bound, that is not exact. "
+        f"Pass {keyword('loss', 'quadratic')}."
+    ),
     Doubt.ROUNDING_STRAYS: "Whole numbers take a soft total far from its fitted value, or part tied cells.",
     Doubt.SIZE_OF_TOTALS: "The size of the totals betrays a slip: means taken as sums, forgotten draws, or a unit.",
-    Doubt.MOVED_TOO_FAR: "A value near 0 or a bound moved by many standard errors. Pass loss='quadratic' with bounds.",
-    Doubt.GAPS_IN_A_TABLE: "Withheld cells of a table were left out, or its absent rows were imputed. Pass missing=.",
+    Doubt.MOVED_TOO_FAR: (
+        f"A value near 0 or a bound moved by many standard errors. Pass {keyword('loss', 'quadratic')} with bounds."
+    ),
+    Doubt.GAPS_IN_A_TABLE: (
+        f"Withheld cells of a table were left out, or its absent rows were imputed. "
+        f"Pass {keyword('missing')}."
+    ),
 }
 """What a summary says of a doubt that arose inside a dask task, whose own words stayed on the worker."""
 
@@ -84,8 +94,8 @@ def doubt(kind: Doubt, message: str) -> None:
     """Warn, and keep the message for the result. One that is already kept is not repeated."""
     record = _RECORD.get()
     if record is not None:
-        if message in record.messages:
+        if for_python(message) in record.messages:
             return
-        record.messages.append(message)
+        record.messages.append(for_python(message))
         record.bits |= kind
     warn(message)

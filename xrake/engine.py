@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import xarray as xr
 
+from xrake.advice import keyword
 from xrake.core.arrays import ROUNDING, Array
 from xrake.core.batch import Batch
 from xrake.core.montecarlo import monte_carlo
@@ -154,8 +155,9 @@ def judge(model: Model, solution: Solution, request: Request) -> None:
         error = messages.failure(model, solution.findings, request)
         if request.method == "stagewise":
             error = type(error)(
-                "method='stagewise' holds each level hard once it is raked, so the numbers below may be raked ones. "
-                f"First try method='auto', which rakes all the levels together.\n{error}"
+                f"{keyword('method', 'stagewise')} holds each level hard once it is raked, so the numbers below may "
+                f"be raked ones. First try {keyword('method', 'auto')}, which rakes all the levels together.\n"
+                + error.advice
             )
         raise error
     undetermined = messages.merge(solution.findings, Kind.UNDETERMINED)

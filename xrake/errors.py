@@ -4,8 +4,18 @@ import os
 import sys
 import warnings
 
+from xrake.advice import for_python
 
-class RakeError(ValueError):
+
+class _Advising(Exception):
+    """Its text is spelled for Python. `advice` is the same message with its slots, for another front end."""
+
+    def __init__(self, message: object = "", *more: object) -> None:
+        self.advice = str(message)
+        super().__init__(for_python(message) if isinstance(message, str) else message, *more)
+
+
+class RakeError(_Advising, ValueError):
     """The base of every error that xrake raises."""
 
 
@@ -25,7 +35,7 @@ class MissingExtra(ImportError):
     """An optional library is not installed."""
 
 
-class RakeWarning(UserWarning):
+class RakeWarning(_Advising, UserWarning):
     """The result stands, but may not be what the caller meant."""
 
 
@@ -37,4 +47,4 @@ def warn(message: str) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame = frame.f_back
         level += 1
-    warnings.warn(message, RakeWarning, stacklevel=level)
+    warnings.warn(RakeWarning(message), stacklevel=level)

@@ -17,6 +17,7 @@ import xarray as xr
 from xarray.groupers import Grouper
 
 from xrake import engine
+from xrake.advice import argument
 from xrake.core.arrays import Array, incidence, ratio, slices, times
 from xrake.core.solution import Solution
 from xrake.core.uncertainty.influence import design_variance, influence
@@ -60,7 +61,9 @@ def read_groups(layout: Layout, by: object) -> Groups:
         for item in items:
             is_dim = isinstance(item, Hashable) and item in layout.data.dims
             if not is_dim and not isinstance(item, str | xr.DataArray):
-                raise InputError(f"by must name coordinates, or be a DataArray of labels, not {item!r}.")
+                raise InputError(
+                    f"{argument('by')} must name coordinates, or be a DataArray of labels, not {item!r}."
+                )
             if not is_dim or item not in layout.batch:
                 found = {item: item} if is_dim else read_by(source, layout.data, item)
                 ((dim, labels),) = found.items()
@@ -76,7 +79,9 @@ def read_groups(layout: Layout, by: object) -> Groups:
 def _grouped(data: xr.DataArray, name: Hashable, grouper: Grouper) -> xr.DataArray:
     """Give each cell the label of its group, as xarray's groupby would."""
     if name not in data.coords:
-        raise InputError(f"by gives a Grouper for {name!r}, which is not a coordinate of the data.")
+        raise InputError(
+            f"{argument('by')} gives a Grouper for {name!r}, which is not a coordinate of the data."
+        )
     try:
         # A Grouper keeps state from `factorize`, and this one is the user's.
         encoded = copy.deepcopy(grouper).factorize(data[name])
@@ -138,7 +143,7 @@ class Estimator:
             along = at_cells(model, codes, "by")
             is_used = np.bincount(along[along >= 0], minlength=len(names)) > 0
             if not is_used.any():
-                raise InputError(f"by gives no cell a label on {dim!r}. Check where it is NaN.")
+                raise InputError(f"{argument('by')} gives no cell a label on {dim!r}. Check where it is NaN.")
             labels[dim] = names[is_used]
             position = (np.cumsum(is_used) - 1)[along]
             group = np.where((group < 0) | (along < 0), -1, group * is_used.sum() + position)
@@ -188,7 +193,9 @@ class Estimator:
         sizes = entries.folded | entries.grid.batch_sizes
         clashes = [dim for dim in groups if dim in sizes]
         if clashes:
-            raise InputError(f"by gives groups named {clashes[0]!r}, as a batch dim is. Rename them.")
+            raise InputError(
+                f"{argument('by')} gives groups named {clashes[0]!r}, as a batch dim is. Rename them."
+            )
         coords = (
             dataset.coordinates(self.solved.layout)
             .copy()

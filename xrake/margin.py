@@ -10,6 +10,7 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
+from xrake.advice import argument, keyword
 from xrake.errors import InputError
 from xrake.names import listed
 
@@ -74,15 +75,20 @@ class Margin:
 
     def __post_init__(self) -> None:
         if self.how not in ("sum", "mean", "share"):
-            raise InputError(f"Unknown how={self.how!r}. Use 'sum', 'mean' or 'share'.")
+            raise InputError(f"Unknown {keyword('how', self.how)}. Use 'sum', 'mean' or 'share'.")
         if self.how == "share" and self.values is None:
-            raise InputError("how='share' needs values, which are normalised. For bounds alone, give totals.")
+            raise InputError(
+                f"{keyword('how', 'share')} needs values, which are normalised. For bounds alone, give totals."
+            )
         if self.values is None and self.lower is None and self.upper is None:
             raise InputError("A Margin needs values, lower or upper.")
         if not all(isinstance(dim, Hashable) and not isinstance(dim, bool) for dim in listed(self.overlap)):
-            raise InputError(f"overlap must name dims, as in overlap=['lat', 'lon'], not {self.overlap!r}.")
+            raise InputError(
+                f"{argument('overlap')} must name dims, as in {keyword('overlap', ['lat', 'lon'])}, not "
+                f"{self.overlap!r}."
+            )
         if not isinstance(self.split, bool | np.bool_):
-            raise InputError(f"split must be True or False, not {self.split!r}.")
+            raise InputError(f"{argument('split')} must be True or False, not {self.split!r}.")
         if not isinstance(self.units, str | None):
             raise InputError(f"units must be text, such as 'Mt/yr', not {self.units!r}.")
         items = self.by if isinstance(self.by, list | tuple) else [self.by]

@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xrake.advice import argument, keyword
 from xrake.core.arrays import Array
 from xrake.core.losses import Power, find_loss
 from xrake.correlations import Residuals, Smooth
@@ -97,7 +98,7 @@ class Statement:
         _check_choice("convert_units", self.convert_units, (False, True))
         if not all(isinstance(dim, Hashable) for dim in self.batch_dims):
             raise InputError(
-                f"batch must be the name of a dim, or a list of them, not {type(self.batch).__name__}."
+                f"{argument('batch')} must be the name of a dim, or a list of them, not {type(self.batch).__name__}."
             )
         _check_choice("unreachable", self.unreachable, get_args(Unreachable))
         _check_number("consistency_tol", self.consistency_tol, "zero or more", lambda value: value >= 0)
@@ -113,9 +114,9 @@ class Statement:
     def couplings(self) -> list[str]:
         """The arguments that make the cells move together."""
         given = {
-            "smooth": self.smooth is not None,
-            "same": self.same is not None,
-            "weights='inverse_covariance'": self.weighting == "inverse_covariance",
+            argument("smooth"): self.smooth is not None,
+            argument("same"): self.same is not None,
+            f"{keyword('weights', 'inverse_covariance')}": self.weighting == "inverse_covariance",
         }
         return [name for name, is_given in given.items() if is_given]
 
@@ -184,10 +185,15 @@ class Request:
         _check_count("max_iter", self.max_iter, least=1)
         _check_count("samples", self.samples, least=_FEWEST_SAMPLES)
         if self.samples is not None and not self.is_monte_carlo:
-            raise InputError("samples= has no effect without uncertainty='monte_carlo'.")
+            raise InputError(
+                f"{keyword('samples')} has no effect without {keyword('uncertainty', 'monte_carlo')}."
+            )
         is_random = self.is_monte_carlo or self.integers == "random"
         if self.rng is not None and not is_random:
-            raise InputError("rng= has no effect without uncertainty='monte_carlo' or integers='random'.")
+            raise InputError(
+                f"{keyword('rng')} has no effect without {keyword('uncertainty', 'monte_carlo')} or "
+                f"{keyword('integers', 'random')}."
+            )
 
     @property
     def is_monte_carlo(self) -> bool:
@@ -198,7 +204,9 @@ class Request:
         try:
             return np.random.default_rng(self.rng)
         except (TypeError, ValueError):
-            raise InputError(f"rng must be a seed or a numpy Generator, not {self.rng!r}.") from None
+            raise InputError(
+                f"{argument('rng')} must be a seed or a numpy Generator, not {self.rng!r}."
+            ) from None
 
 
 _NOT_KEYWORDS = ("data", "margins", "dataset")
@@ -229,21 +237,21 @@ def _check_choice(name: str, value: object, allowed: tuple[object, ...]) -> None
     # The type is tested first, because `in` fails on an array and takes 1 for True.
     if not isinstance(value, str | bool | np.bool_ | None) or value not in allowed:
         listed = ", ".join(repr(choice) for choice in allowed if choice is not None)
-        raise InputError(f"Unknown {name}={value!r}. Use one of {listed}.")
+        raise InputError(f"Unknown {keyword(name, value)}. Use one of {listed}.")
 
 
 def _check_number(name: str, value: object, rule: str, holds: Callable[[float], bool]) -> None:
     if not isinstance(value, numbers.Real) or math.isnan(value) or not holds(float(value)):
-        raise InputError(f"{name} must be a number, {rule}, not {value!r}.")
+        raise InputError(f"{argument(name)} must be a number, {rule}, not {value!r}.")
 
 
 def _check_count(name: str, value: object, least: int) -> None:
     if value is None:
         return
     if not isinstance(value, numbers.Integral) or value < least:
-        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+        raise InputError(f"{argument(name)} must be a whole number, {least} or more, not {value!r}.")
 
 
 def _check_mapping(name: str, value: object) -> None:
     if not isinstance(value, Mapping | None):
-        raise InputError(f"{name} must be a mapping by dim, not {value!r}.")
+        raise InputError(f"{argument(name)} must be a mapping by dim, not {value!r}.")

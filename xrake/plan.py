@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from xrake.advice import either, keyword
 from xrake.errors import InputError
 from xrake.labels import text
 from xrake.labels.structure.aligned import Aligned, AlignedMargin
@@ -77,7 +78,12 @@ def _choose(aligned: Aligned, schema: Schema | None, cuts: Cuts | None) -> tuple
         raise InputError(
             f"Each problem has {cuts.size:,} entries with any draws, cut into chunks along {text.labels(cuts.dims)}. "
             f"With {obstacle} it must be solved in one task, which gathers at most {cuts.limit:,}. If a worker can "
-            f"hold it, rechunk with .chunk({dict.fromkeys(cuts.dims, -1)})."
+            "hold it, "
+            + either(
+                f"rechunk with .chunk({dict.fromkeys(cuts.dims, -1)})",
+                f"leave {', '.join(map(str, cuts.dims))} out of --chunks",
+            )
+            + "."
         )
     return Route.ITERATED, "no task can hold a problem"
 
@@ -97,11 +103,11 @@ def _needs_whole(aligned: Aligned) -> str | None:
         "coefficients": any(
             target.coefficients is not None and not target.split for target in aligned.margins
         ),
-        "an array for missing=": "missing" in aligned.arguments,
+        f"an array for {keyword('missing')}": "missing" in aligned.arguments,
         "draws": aligned.draws is not None,
         "a covariance": not aligned.arguments.keys().isdisjoint(("covariance", "errors")),
         "weights from the uncertainty": aligned.options.weighting,
-        "how='share'": aligned.has_shares,
+        f"{keyword('how', 'share')}": aligned.has_shares,
         **dict.fromkeys(aligned.options.couplings, True),
     }
     return next((name for name, present in found.items() if present), None)
@@ -114,7 +120,7 @@ def _asks_for_whole(schema: Schema) -> str | None:
         "a covariance": schema.twinned is not None,
         "Monte Carlo": request.is_monte_carlo,
         "integers": request.integers,
-        "method='stagewise'": request.method == "stagewise",
+        f"{keyword('method', 'stagewise')}": request.method == "stagewise",
     }
     return next((name for name, present in found.items() if present), None)
 
@@ -160,12 +166,14 @@ def _stops_iteration(schema: Schema) -> str | None:
     targets = aligned.margins
     has_soft_totals = not all(target.is_hard for target in targets)
     found = {
-        "split=True, or an overlap that does not nest,": any(target.is_weighted for target in targets),
+        f"{keyword('split', True)}, or an overlap that does not nest,": any(
+            target.is_weighted for target in targets
+        ),
         "uncertainty": aligned.is_uncertain,
         "bounds on totals": any(target.is_bounded for target in targets),
         "soft totals under the logistic or quadratic loss": has_soft_totals and not aligned.loss.proportional,
-        "unreachable='spread'": aligned.options.unreachable == "spread",
-        "errors='flag'": schema.request.errors == "flag",
-        "method='ipf'": schema.request.method == "ipf",
+        f"{keyword('unreachable', 'spread')}": aligned.options.unreachable == "spread",
+        f"{keyword('errors', 'flag')}": schema.request.errors == "flag",
+        f"{keyword('method', 'ipf')}": schema.request.method == "ipf",
     }
     return next((name for name, present in found.items() if present), None)

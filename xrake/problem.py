@@ -10,8 +10,10 @@ import numpy as np
 import xarray as xr
 
 from xrake import engine, report
+from xrake.advice import keyword
 from xrake.core.losses import Power
 from xrake.correlations import Residuals, Smooth
+from xrake.defaults import xarray_defaults
 from xrake.doubt import Record, recording
 from xrake.errors import InputError
 from xrake.estimate import Estimator, read_groups
@@ -76,6 +78,7 @@ class Problem:
 
     _keeps_solutions = True
 
+    @xarray_defaults()
     def __init__(
         self,
         data: xr.DataArray | xr.Dataset,
@@ -148,6 +151,7 @@ class Problem:
         """The solver's side of the problem, which keeps each solution for the next question."""
         return engine.batch_of(self._model, keep=self._keeps_solutions)
 
+    @xarray_defaults()
     def solve(
         self,
         *,
@@ -204,6 +208,7 @@ class Problem:
         of_cells = answer.of_the_cells(layout, variables["raked"])
         return guards.after_the_solve(variables, answer.of_the_totals(layout, ledger), of_cells, record.bits)
 
+    @xarray_defaults()
     def check(self) -> report.Report:
         """Find out whether the totals can be met, without raising.
 
@@ -214,6 +219,7 @@ class Problem:
         """
         return report.check(self._model, self._batch)
 
+    @xarray_defaults()
     def operators(self) -> xr.Dataset:
         """Show the operators that the labels give.
 
@@ -225,6 +231,7 @@ class Problem:
         """
         return operators(self._model)
 
+    @xarray_defaults()
     def sensitivity(
         self, *, of: Selection | None = None, to: Selection | None = None, margin: str | None = None
     ) -> xr.DataArray:
@@ -252,6 +259,7 @@ class Problem:
                 return self._sensitivities.row(of, margin)
             return self._sensitivities.column(to or {}, margin)
 
+    @xarray_defaults()
     def jacobian(self, *, margin: str | None = None) -> xr.DataArray:
         """Differentiate every raked entry by every input.
 
@@ -268,6 +276,7 @@ class Problem:
         with np.errstate(all="ignore"):
             return self._sensitivities.jacobian(margin)
 
+    @xarray_defaults()
     def estimate(
         self,
         values: float | xr.DataArray | str,
@@ -302,7 +311,7 @@ class Problem:
             ``estimate``, and with an uncertainty or a design ``standard_error``, over the batch dims and the groups.
         """
         if not isinstance(how, str) or how not in ("sum", "mean"):
-            raise InputError(f"Unknown how={how!r}. Use 'sum' or 'mean'.")
+            raise InputError(f"Unknown {keyword('how', how)}. Use 'sum' or 'mean'.")
         groups = read_groups(self._layout, by)
         with np.errstate(all="ignore"):
             solved = self._solved_across([dim for codes, _ in groups.values() for dim in codes.dims])

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from xrake import engine
+from xrake.advice import for_flags, for_python
 from xrake.core.batch import Batch
 from xrake.core.system import Kind
 from xrake.labels import html
@@ -66,14 +67,17 @@ class Report:
         return self.feasible
 
     def __repr__(self) -> str:
-        return self._text
+        return for_python(self._text)
+
+    def _for_flags(self) -> str:
+        return for_flags(self._text)
 
     def _repr_html_(self) -> str:
         """What stands in the way is shown with its way out, and the full lists open on a click."""
         verdict = self._text.partition("\n")[0]
         lists = {name: getattr(self, name) for name in _FIELDS}
         folded = [html.folded(f"all {name} ({len(lines):,})", lines) for name, lines in lists.items()]
-        return html.card(verdict, {}, *map(html.paragraph, self._faults), *folded)
+        return html.card(verdict, {}, *(html.paragraph(for_python(fault)) for fault in self._faults), *folded)
 
 
 def check(model: Model, batch: Batch) -> Report:

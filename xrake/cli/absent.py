@@ -3,23 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xrake.core.arrays import Array
-from xrake.errors import InputError, warn
-from xrake.io.body import NUMBER
+from xrake.errors import InputError
 from xrake.io.table import Table
-from xrake.labels import text
 from xrake.labels.matching import align
 from xrake.labels.matching.axes import default_aggregates, read_axes
+from xrake.labels.origin import OF_ABSENT_ROWS, ORIGIN
 from xrake.labels.structure.sparse_grid import MOST_UNKNOWNS
-
-_UNKNOWN = (":", "..", "...", "?", "missing")
-"""Of the words that mean no value, those which say that there is one, but that it is not known."""
 
 _OF_A_ZERO = {"weights": 1.0, "variance": 0.0, "measure": 0.0}
 """What these arguments are at a zero that has no row to give them."""
@@ -32,8 +28,9 @@ def settle(
     rows = len(table.fields.table)
     if rows == math.prod(data.shape):
         return data
+    is_told = "missing" in options
     missing = options.get("missing", "mask" if has_margins else "impute")
-    if choice is None and (has_margins or "missing" in options):
+    if choice is None and (has_margins or is_told):
         return data
     if not isinstance(missing, str):
         raise InputError(
@@ -48,14 +45,12 @@ def settle(
             f"{count:,} combinations of labels have no row, which are too many to impute. If they do not exist or "
             "are zeros, pass --absent mask."
         )
-    if not count or choice == missing:
+    if not count or choice is None:
         return data
-    if choice is None:
-        warn(
-            f"{count:,} combinations of labels have no row{_first(table, data, leaves)}, and are imputed as unknowns. "
-            "If they do not exist, as counties of another state, pass --absent mask; if they are zeros that were left "
-            "out, --absent zero; if they are unknowns, --absent impute."
-        )
+    if choice == missing:
+        # Under margins, saying so would also speak for the withheld cells.
+        if not has_margins:
+            options["missing"] = missing
         return data
     if align.is_sparse(data):
         return _of_sparse(choice, missing, data, options, has_totals=not all(map(np.all, leaves.values())))
@@ -65,6 +60,7 @@ def settle(
     is_absent = xr.DataArray(~has_row, data.coords, data.dims).reset_coords(drop=True)
     if choice != "zero":
         options["missing"] = is_absent if choice == "impute" else ~is_absent
+        options["missing"].encoding[OF_ABSENT_ROWS] = not is_told
         return data
     # A total with no row is only not given.
     for dim, is_leaf in leaves.items():
@@ -73,23 +69,9 @@ def settle(
         array = options.get(name)
         if isinstance(array, xr.DataArray) and array.name in table.sources:
             options[name] = array.where(~is_absent, value)
-    return data.copy(data=data.where(~is_absent, 0).data)
-
-
-def doubt_withheld(table: Table, data: xr.DataArray, options: dict[str, Any], words: Sequence[str]) -> None:
-    """Under margins an empty cell does not exist. But one that is withheld, as `words` may say, is an unknown."""
-    if data.name not in table.sources:
-        return
-    leaves = _leaves(data, options, has_margins=True)
-    is_cell = _rows_of_cells(table, leaves)
-    marks = {*_UNKNOWN, *(word.strip().lower() for word in words if not NUMBER.fullmatch(word))}
-    column = table.fields.table[table.sources[data.name]][is_cell]
-    if found := [word for word in column.unique() if word.strip().lower() in marks]:
-        warn(
-            f"{column.isin(found).sum():,} cells of {table.fields.path} are {text.labels(found)}. With --margin they are "
-            "left out, so the other cells take their share of the totals. If they are unknowns, pass --missing impute; "
-            "if they do not exist, --missing mask."
-        )
+    filled = data.copy(data=data.where(~is_absent, 0).data)
+    filled.encoding[ORIGIN] = replace(filled.encoding[ORIGIN], rows=None)
+    return filled
 
 
 def _leaves(data: xr.DataArray, options: dict[str, Any], has_margins: bool) -> dict[Any, Array]:
@@ -109,20 +91,6 @@ def _rows_of_cells(table: Table, leaves: dict[Any, Array]) -> Array:
     return np.logical_and.reduce([leaves[dim][at] for dim, at in table.positions.items()])
 
 
-def _first(table: Table, data: xr.DataArray, leaves: dict[Any, Array]) -> str:
-    """Word the first cell that has no row."""
-    dims = list(leaves)
-    shape = [int(leaves[dim].sum()) for dim in dims]
-    is_cell = _rows_of_cells(table, leaves)
-    among_leaves = [(np.cumsum(leaves[dim]) - 1)[table.positions[dim][is_cell]] for dim in dims]
-    flat = np.sort(np.ravel_multi_index(among_leaves, shape))
-    first = np.unravel_index(np.count_nonzero(flat == np.arange(len(flat))), shape)
-    place = {
-        dim: data.get_index(dim)[np.flatnonzero(leaves[dim])[at]] for dim, at in zip(dims, first, strict=True)
-    }
-    return f", such as {text.place(place)}"
-
-
 def _of_sparse(
     choice: str, missing: str, data: xr.DataArray, options: dict[str, Any], has_totals: bool
 ) -> xr.DataArray:
@@ -134,7 +102,9 @@ def _of_sparse(
         zeros = sparse.COO(
             stored.coords, stored.data, stored.shape, has_duplicates=False, sorted=True, fill_value=0.0
         )
-        return data.copy(data=zeros)
+        filled = data.copy(data=zeros)
+        filled.encoding[ORIGIN] = replace(filled.encoding[ORIGIN], rows=None)
+        return filled
     # A zero that cannot move is as good as a cell that does not exist.
     wanted = "impute" if choice == "impute" else "mask"
     if choice == "zero" and options.get("loss") in ("quadratic", "additive"):

@@ -5,8 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 import re
-import shlex
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -17,15 +16,12 @@ import xarray as xr
 import xrake
 from xrake import InputError
 from xrake.cli import absent
-from xrake.cli.labels import typed, words_of
 from xrake.cli.margins import MarginReader
 from xrake.cli.sources import Sources
 from xrake.cli.syntax import ARRAYS, commas, find, pairs, split_file
-from xrake.errors import warn
 from xrake.io.header import fold
 from xrake.labels import text
-from xrake.labels.doubts.totals import is_name_of_a_total
-from xrake.labels.matching.axes import zero_labels
+from xrake.labels.matching.spelling import typed
 from xrake.options import WEIGHTINGS
 from xrake.result import companions
 
@@ -82,10 +78,9 @@ class Inputs(Sources):
         if flags["convert_units"]:
             options["convert_units"] = True
         options |= self._couplings()
-        reader = MarginReader(self, self._aggregate)
-        margins = reader.read()
+        margins = MarginReader(self).read()
         if flags["aggregate"]:
-            options["aggregate"] = self._aggregate(reader.with_own_totals)
+            options["aggregate"] = self._aggregate(margins)
         if flags["hierarchy"]:
             trees = {}
             for word, source in pairs("--hierarchy", flags["hierarchy"]):
@@ -108,33 +103,10 @@ class Inputs(Sources):
         if self.batch_words:
             options["batch"] = [find(word, dims, "--batch", "the data") for word in self.batch_words]
         options["loss"] = _loss(flags["loss"])
-        self._review_hard(options, bool(margins))
         dataset = companions.alone(self.dataset, self.name)
         if self.table is not None:
-            if margins and flags["missing"] is None:
-                absent.doubt_withheld(self.table, self.data, options, flags["na_values"])
             dataset[self.name] = absent.settle(flags["absent"], self.table, self.data, options, bool(margins))
-        return xrake.Problem(
-            self._with_totals(dataset, options, margins), margins or None, name=self.name, **options
-        )
-
-    def _review_hard(self, options: dict[str, Any], has_margins: bool) -> None:
-        """--hard chooses among the totals, and does not say which labels are totals."""
-        hard = options.get("hard")
-        chosen = [hard] if isinstance(hard, dict) else hard if isinstance(hard, list) else []
-        is_default = not has_margins and "aggregate" not in options and "hierarchy" not in options
-        aggregated = {*options.get("aggregate", ()), *options.get("hierarchy", ())}
-        for dim, label in (item for selection in chosen for item in selection.items()):
-            is_zero = words_of(label) == "0"
-            if dim in aggregated or (is_default and is_zero):
-                continue
-            advice = f"If {text.label(label)} is the total over {dim!r}, add --aggregate {shlex.quote(f'{dim}={label}')}"
-            if not aggregated and not (is_default and zero_labels(self.data, ())):
-                raise InputError(f"--hard chooses among the totals, but no label is named as one. {advice}.")
-            if is_zero or (isinstance(label, str) and is_name_of_a_total(label)):
-                warn(
-                    f"--hard names a label of {dim!r}, but nothing is summed over that dim. {advice}; if not, rename it."
-                )
+        return xrake.Problem(dataset, margins or None, name=self.name, **options)
 
     def _couplings(self) -> dict[str, Any]:
         """Read --smooth, --same and --residuals."""
@@ -173,25 +145,24 @@ class Inputs(Sources):
             shrink = float(shrink)
         return xrake.Residuals(errors, own[0], shrink)
 
-    def _aggregate(self, with_own_totals: set[str]) -> Selection:
-        """Read --aggregate, without the labels that only a margin's own totals have."""
-        items = [item for item in self.flags["aggregate"] if item != "none"]
-        others = [word for word in self.aggregate_words if fold(word) not in map(fold, self.data.dims)]
-        if others and set(map(fold, others)) <= with_own_totals:
-            items = [f"{word}={label}" for word, label in pairs("--aggregate", items) if word not in others]
-        found = self._selection("--aggregate", items)
-        return {
-            dim: label
-            for dim, label in found.items()
-            if label in self.data.get_index(dim) or fold(dim) not in with_own_totals
-        }
+    def _aggregate(self, margins: Mapping[str, xrake.Margin]) -> Selection:
+        """Read --aggregate. It may name a margin's own total, on a dim that only the margin has."""
+        of_margins = {fold(dim): dim for margin in margins.values() for dim in margin.by or ()}
+        ours = set(map(fold, self.data.dims))
+        of_margins |= {fold(dim): dim for dim in self.data.coords}
+        items = pairs("--aggregate", [item for item in self.flags["aggregate"] if item != "none"])
+        theirs = {word: label for word, label in items if fold(word) in of_margins.keys() - ours}
+        found = self._selection(
+            "--aggregate", [f"{word}={label}" for word, label in items if word not in theirs]
+        )
+        return found | {of_margins[fold(word)]: label for word, label in theirs.items()}
 
     def _marks(self, word: str, flag: str, otherwise: str) -> xr.DataArray:
         """Read an array of zeros and ones as booleans. `otherwise` is what else the flag takes."""
         try:
             marks = xr.DataArray(self.array(word, flag, flag.lstrip("-"))).fillna(0)
         except InputError as error:
-            raise InputError(f"{error} {flag} also takes {otherwise}.") from None
+            raise InputError(f"{error.advice} {flag} also takes {otherwise}.") from None
         if not ((marks == 0) | (marks == 1)).all():
             raise InputError(f"{flag} {word} must hold only 0 and 1, or be {otherwise}.")
         return marks == 1
@@ -218,18 +189,6 @@ class Inputs(Sources):
             return self._marks(items[0], "--hard", "DIM=LABEL")
         selections = [self._selection("--hard", [item]) for item in items]
         return selections[0] if len(selections) == 1 else selections
-
-    def _with_totals(
-        self, data: xr.Dataset, options: dict[str, Any], margins: dict[str, xrake.Margin]
-    ) -> xr.Dataset:
-        """Give the data a hard aggregate label that only a margin brings."""
-        hard = options.get("hard")
-        for dim, label in options.get("aggregate", {}).items():
-            is_brought = any(dim not in getattr(margin.values, "dims", ()) for margin in margins.values())
-            is_hard = isinstance(hard, dict) and hard == {dim: label}
-            if is_brought and is_hard and label not in data.get_index(dim):
-                data = data.reindex({dim: data.get_index(dim).insert(0, label)})
-        return data
 
 
 def _loss(word: str) -> Any:

@@ -15,7 +15,6 @@ import xrake
 from xrake.cli import amending, estimating, outputs, streams
 from xrake.cli.inputs import Inputs
 from xrake.cli.reporting import INFEASIBLE, Run, reported
-from xrake.cli.wording import as_flags
 from xrake.io import formats
 
 _SOLVE = ("method", "uncertainty", "samples", "rng", "tol", "max_iter", "errors", "progress")
@@ -233,7 +232,7 @@ def _write_result(source: str, out: str, plot: str | None, flags: dict[str, Any]
     left_out = outputs.write(result, inputs, out, flags, run)
     if is_lazy:
         result = run.files.enter_context(outputs.read_back(out, result))
-    summary = result.rake.summary()
+    summary = run.respelled(result.rake.summary())
     if plot is not None:
         outputs.draw(result, plot)
     notes = [outputs.note_on(left_out)] if left_out else []
@@ -256,7 +255,9 @@ def _write_amended(source: str, out: str, plot: str | None, flags: dict[str, Any
             result = inputs.problem.solve(**options)
             raked.append((inputs, amending.settled(result, out, flags["progress"], stack)))
         amending.write(raked, out, flags, run)
-        summaries = {word: result.rake.summary() for word, (_, result) in zip(words, raked, strict=True)}
+        summaries = {
+            word: run.respelled(result.rake.summary()) for word, (_, result) in zip(words, raked, strict=True)
+        }
         if plot is not None:
             outputs.draw(raked[0][1], plot)
 
@@ -299,7 +300,7 @@ def check(source: str, as_json: bool, strict: bool, **flags: Any) -> None:
         report = Inputs(streams.as_a_file(source, run), flags, run.files).problem.check()
         if report.feasible:
             run.stop_if_in_doubt()
-        run.outcome |= {"status": "ok" if report.feasible else "infeasible", "text": as_flags(repr(report))}
+        run.outcome |= {"status": "ok" if report.feasible else "infeasible", "text": report._for_flags()}
         run.outcome |= {key: value for key, value in dataclasses.asdict(report).items() if key[0] != "_"}
     sys.exit(0 if report.feasible else INFEASIBLE)
 

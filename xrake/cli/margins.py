@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 import shlex
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
 import pandas as pd
@@ -14,15 +14,15 @@ from xarray.groupers import TimeResampler
 
 import xrake
 from xrake import InputError
-from xrake.cli import columns, published
+from xrake.cli import columns
 from xrake.cli.faults import as_numbers
-from xrake.cli.labels import labels_of
 from xrake.cli.sources import POLYGONS, Sources
 from xrake.cli.syntax import FREQUENCIES, commas, find, pairs, selections, split_file
 from xrake.errors import warn
 from xrake.io import formats
 from xrake.io.header import fold
 from xrake.labels import text
+from xrake.labels.matching.spelling import typed
 from xrake.names import listed
 from xrake.result import companions, references
 
@@ -40,18 +40,10 @@ _TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0
 
 
 class MarginReader:
-    """Reads the margins from some sources. `aggregate` reads --aggregate, given the dims `with_own_totals`.
+    """Reads the margins from some sources."""
 
-    Attributes
-    ----------
-    with_own_totals
-        The dims, folded, on which a margin had a total that the data lacks.
-    """
-
-    def __init__(self, sources: Sources, aggregate: Callable[[set[str]], dict[Hashable, Hashable]]) -> None:
+    def __init__(self, sources: Sources) -> None:
         self.sources = sources
-        self.aggregate = aggregate
-        self.with_own_totals: set[str] = set()
 
     def read(self) -> dict[str, xrake.Margin]:
         """Read every --margin, and refuse a grouping that none of them uses."""
@@ -122,7 +114,8 @@ class MarginReader:
         if is_file:
             dataset, variable = self.sources.file(source, "--margin", self.sources.name, given["select"])
             as_numbers(dataset[variable])
-            dataset = self._as_published(dataset, variable, split_file(source)[0], given["how"])
+            if formats.to_read(split_file(source)[0]) == "table":
+                self._doubt_unused_weights(variable)
             values = dataset[variable]
             self._require_own_totals(source, variable)
         elif given["select"]:
@@ -157,23 +150,6 @@ class MarginReader:
             split=_truth(given["split"]) if "split" in given else self.sources.flags["split"] and has_shares,
             **arrays,
         )
-
-    def _as_published(self, dataset: xr.Dataset, name: Hashable, path: str, how: str) -> xr.Dataset:
-        """Take out of a margin's table the totals that the data has no label for."""
-        if formats.to_read(path) != "table":
-            return dataset
-        known_labels = self.sources.labels()
-        named = {fold(dim): label for dim, label in self.sources.aggregate_words.items()}
-        for dim in [dim for dim in dataset[name].dims if dim in known_labels]:
-            known = labels_of(self.sources.labels_on(dim, known_labels))
-            before = dataset
-            dataset = published.without_totals(
-                dataset, name, dim, known, named.get(fold(dim)), how != "mean", path
-            )
-            if dataset is not before:
-                self.with_own_totals.add(fold(dim))
-        self._doubt_unused_weights(name)
-        return dataset
 
     def _doubt_unused_weights(self, totals: Hashable) -> None:
         """A table of counts, or a survey with weights, would be taken for rows that each count once."""
@@ -241,7 +217,13 @@ class MarginReader:
                 kept[dim] = grouping
             elif dim in self.sources.data.coords or dim in self.sources.data.dims:
                 kept[dim] = self.sources.data[dim]
-        columns.review_unused(path, unused, kept, known_labels, self.aggregate(self.with_own_totals))
+        aggregate = {
+            dim: typed(word, self.sources.data.get_index(dim))
+            for name, word in self.sources.aggregate_words.items()
+            for dim in self.sources.data.dims
+            if fold(dim) == fold(name)
+        }
+        columns.review_unused(path, unused, kept, known_labels, aggregate)
 
     def _groupings(self, dims: tuple[Hashable, ...]) -> dict[Hashable, xr.DataArray | TimeResampler]:
         """Find how the cells are grouped into each of a margin's dims: by --by, a variable, or --period."""

@@ -10,13 +10,14 @@ import signal
 import sys
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import click
 
 import xrake
-from xrake.cli.wording import as_flags
+from xrake.advice import for_flags, for_python
+from xrake.doubt import MEANINGS
 from xrake.io.files import reading
 from xrake.io.formats import MissingExtra
 
@@ -49,6 +50,8 @@ class Run:
         The messages of the `RakeWarning`s so far, in the words of the library.
     lasting, aliases
         The temporary files that stand for streams, and the name of each.
+    spellings
+        Each warning in the words of the command line, by its words in Python.
     is_piped
         Whether the result goes to standard output, and so the text to standard error.
     """
@@ -60,6 +63,7 @@ class Run:
     lasting: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
     aliases: dict[str, str] = field(default_factory=dict)
     is_piped: bool = False
+    spellings: dict[str, str] = field(default_factory=dict)
 
     def named(self, message: str) -> str:
         """Call each temporary file what the user does."""
@@ -69,13 +73,19 @@ class Run:
 
     def show(self, message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
         """Print a warning, once. This stands in for `warnings.showwarning`, on dask's threads too."""
-        worded = as_flags(self.named(str(message)))
+        worded = self.named(for_flags(getattr(message, "advice", str(message))))
+        self.spellings[str(message)] = worded
         if worded in self.outcome["warnings"]:
             return
         if issubclass(category, xrake.RakeWarning):
             self.doubts.append(str(message))
         self.outcome["warnings"].append(worded)
         click.echo(f"Warning: {worded}", err=True)
+
+    def respelled(self, summary: xrake.Summary) -> xrake.Summary:
+        """A result keeps its warnings in Python's words. Put those of the command line in their place."""
+        known = {for_python(meaning): for_flags(meaning) for meaning in MEANINGS.values()} | self.spellings
+        return replace(summary, warnings=[known.get(message, message) for message in summary.warnings])
 
     def stop_if_in_doubt(self) -> None:
         """Under --strict, turn the warnings so far into an error."""
@@ -135,7 +145,7 @@ def reported(as_json: bool, is_strict: bool, is_verbose: bool) -> Iterator[Run]:
         except xrake.RakeError as error:
             codes = {xrake.InfeasibleError: INFEASIBLE, xrake.ConvergenceError: NOT_CONVERGED}
             code = codes.get(type(error), BAD_INPUT)
-            message = as_flags(str(error))
+            message = for_flags(error.advice)
         except MissingExtra as error:
             code = FAILED
             message = str(error)

@@ -10,14 +10,15 @@ import pandas as pd
 import xarray as xr
 
 from xrake.cli.faults import with_faults
-from xrake.cli.labels import like, relabel
 from xrake.cli.syntax import FREQUENCIES, OF_LABELS, Selections, find, pairs
 from xrake.errors import InputError
-from xrake.io.frame import TELL_APART
+from xrake.io.frame import RepeatedLabels
 from xrake.io.header import fold
 from xrake.io.source import Fields
 from xrake.io.table import Table
 from xrake.io.wide import TIME, VALUE
+from xrake.labels import text
+from xrake.labels.matching.spelling import like, respelled
 
 if TYPE_CHECKING:
     from xrake.cli.sources import Sources
@@ -69,19 +70,22 @@ def read(
             values=[name] if name and not wants_labels else (),
             is_sparing=True,
         )
-    except InputError as error:
-        if flag != "--margin" or TELL_APART not in str(error):
+    except RepeatedLabels as error:
+        if flag != "--margin":
             raise
         # IN lacks that column, so --dims cannot take it.
-        advice = "Pick some rows with --margin FILE,select=COLUMN=LABEL, or rake to each with --batch COLUMN"
-        raise InputError(str(error).replace(TELL_APART, advice)) from None
+        others = [column for column in fields.table.columns if column not in dims]
+        raise InputError(
+            f"{error.fault} Pick some rows with --margin FILE,select=COLUMN=LABEL, or rake to each with --batch COLUMN "
+            f"(the others are {text.labels(others)}), or sum them."
+        ) from None
     dataset = with_faults(table)
     if wide and name is None:
         dataset = dataset[[VALUE]]
     if flag == "--margin":
         dataset = with_periods(sources, dataset)
     for dim in [dim for dim in dataset.dims if dim in known_labels]:
-        dataset = relabel(dataset, dim, sources.labels_on(dim, known_labels))
+        dataset = respelled(dataset, dim, sources.labels_on(dim, known_labels))
     return dataset
 
 
@@ -135,5 +139,5 @@ def with_periods(sources: Sources, margin: xr.Dataset) -> xr.Dataset:
     """Give a dim that is named after its period the name and the labels of the data's time."""
     for name, dim in _period_names(sources).items():
         if name in margin.dims and dim not in margin.variables and dim not in margin.dims:
-            margin = relabel(margin.rename({name: dim}), dim, sources.data[dim])
+            margin = respelled(margin.rename({name: dim}), dim, sources.data[dim])
     return margin

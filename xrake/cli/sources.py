@@ -16,7 +16,6 @@ import xarray as xr
 from xrake import InputError
 from xrake.cli import side_tables
 from xrake.cli.faults import DOUBTFUL, FAULT, as_numbers, with_faults
-from xrake.cli.labels import typed
 from xrake.cli.syntax import (
     ARRAYS,
     OF_LABELS,
@@ -37,6 +36,7 @@ from xrake.io.table import Spelling, Table, note_of_skipped
 from xrake.io.wide import TIME, VALUE
 from xrake.labels import text
 from xrake.labels.matching import align
+from xrake.labels.matching.spelling import typed
 from xrake.names import listed
 from xrake.result import references
 

@@ -8,6 +8,7 @@ import io
 import itertools
 import re
 
+from xrake.advice import keyword
 from xrake.errors import InputError
 
 _BYTE_ORDER_MARKS = {
@@ -47,18 +48,20 @@ def decode(raw: bytes, encoding: str | None, path: str) -> tuple[str, str]:
     try:
         content = raw.decode(encoding or "utf-8")
     except LookupError:
-        raise InputError(f"Unknown encoding={encoding!r}.") from None
+        raise InputError(f"Unknown {keyword('encoding', encoding)}.") from None
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         if encoding is not None:
             raise InputError(
-                f"{path}, line {line}: this is not {encoding}. Name another with encoding=."
+                f"{path}, line {line}: this is not {encoding}. Name another with {keyword('encoding')}."
             ) from None
         content = _legacy(raw, f"{path}, line {line}")
         encoding = "cp1252"
     if "\0" in content:
         line = content.count("\n", 0, content.index("\0")) + 1
-        raise InputError(f"{path}, line {line}: a NUL byte. The file is damaged, or needs encoding=.")
+        raise InputError(
+            f"{path}, line {line}: a NUL byte. The file is damaged, or needs {keyword('encoding')}."
+        )
     # Old DOS programs end a file with Ctrl-Z.
     return content.lstrip("\ufeff").rstrip("\x1a"), encoding or "utf-8"
 
@@ -77,7 +80,11 @@ def _legacy(raw: bytes, place: str) -> str:
             if not _NOT_WESTERN.search(sample):
                 return raw.decode("cp1252")
     guess = from_bytes(sample).best()
-    hint = f"encoding={guess.encoding!r}, if that is right" if guess and not is_mixed else "encoding="
+    hint = (
+        f"{keyword('encoding', guess.encoding)}, if that is right"
+        if guess and not is_mixed
+        else f"{keyword('encoding')}"
+    )
     raise InputError(
         f"{place}: the text is neither all UTF-8 nor Windows-1252. Save it as UTF-8, or pass {hint}."
     )

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xrake.advice import either
 from xrake.errors import InputError
 from xrake.io import gathering, labels, storage, validity
 from xrake.result import metadata, references
@@ -81,8 +82,10 @@ def _check_names(dataset: xr.Dataset) -> None:
         if not isinstance(name, str) or not _NAME.fullmatch(name):
             legal = re.sub(r"\W", "_", str(name)) or "_"
             raise InputError(
-                f"netCDF cannot hold the name {name!r}: a name is text that starts with a letter or a digit and "
-                f"has no slash. Use ds.rename({{{name!r}: {legal!r}}}), or write CSV."
+                f"netCDF cannot hold the name {name!r}: a name is text that starts with a letter or a digit and has "
+                "no slash. "
+                + either(f"Use ds.rename({{{name!r}: {legal!r}}})", f"Rename it, as to {legal!r}")
+                + ", or write CSV."
             )
 
     owners = {f"ds[{name!r}]": variable.attrs for name, variable in dataset.variables.items()}

@@ -13,6 +13,7 @@ from typing import Any
 
 import xarray as xr
 
+from xrake.advice import argument, keyword
 from xrake.errors import InputError, RakeError, warn
 from xrake.io import formats, geotiff_writer, storage, zarr_store
 from xrake.io.atomic import replacing
@@ -71,9 +72,11 @@ def format_for(path: str | os.PathLike[str], compress: bool | None) -> formats.F
     """Give the format that is written to a path, and refuse a compression that it does not have."""
     kind = formats.to_write(path)
     if compress not in (None, True, False):
-        raise InputError(f"compress must be True, False or None, not {compress!r}.")
+        raise InputError(f"{argument('compress')} must be True, False or None, not {compress!r}.")
     if compress and kind == "table":
-        raise InputError(f"{path} is a table, which is not compressed. Drop compress=, or write netCDF.")
+        raise InputError(
+            f"{path} is a table, which is not compressed. Drop {keyword('compress')}, or write netCDF."
+        )
     return kind
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xrake.advice import either, keyword
 from xrake.core.arrays import Array
 from xrake.errors import InputError
 from xrake.labels import text
@@ -26,7 +27,12 @@ _THIN = 32
 _MOST_PADDING = 16
 """Text labels are padded to the longest only if that takes no more than so many times their characters."""
 
-TELL_APART = "Add the column that tells them apart to dims="
+
+class RepeatedLabels(InputError):
+    """Two rows have the same labels. `fault` says which, without the way out."""
+
+    fault: str
+
 
 ROW = "row"
 """The one dim of microdata."""
@@ -92,8 +98,10 @@ def to_dataset(
         if (positions < 0).any():
             unlabelled = np.flatnonzero(positions < 0)
             raise InputError(
-                f"The column {dim!r} has no label in {where(unlabelled)}. If a label is written only on the first row of "
-                "its group, copy it down. If those rows are notes, delete them; if they are totals, label them so."
+                f"The column {dim!r} has no label in {where(unlabelled)}. If a label is written only on the first "
+                "row of its group, copy it down. If those rows are notes, delete them; if they are totals, "
+                + either("label them so", f"pass --aggregate '{dim}=Total'")
+                + "."
             )
         codes.append(positions)
         coords[dim] = labels
@@ -115,11 +123,16 @@ def to_dataset(
     if repeated.any():
         rows = np.flatnonzero(flat == flat[repeated][0])
         place = {dim: coords[dim][positions[rows[0]]] for dim, positions in zip(dims, codes, strict=True)}
-        raise InputError(
+        fault = (
             f"The labels {text.place(place)} are repeated, in {where(rows)} "
-            f"({repeated.sum():,} duplicate rows in all). "
-            f"{TELL_APART} (the others are {text.labels(names)}), or sum them."
+            f"({repeated.sum():,} duplicate rows in all)."
         )
+        error = RepeatedLabels(
+            f"{fault} Add the column that tells them apart to {keyword('dims')} (the others are "
+            f"{text.labels(names)}), or sum them."
+        )
+        error.fault = fault
+        raise error
 
     is_thin = size > _LEAST_THIN and size > _THIN * len(table)
     variables = None
@@ -140,11 +153,11 @@ def _microdata(table: pd.DataFrame, sparse: bool | None) -> xr.Dataset:
     """The rows have no labels, so none of them is taken for a total."""
     if sparse:
         raise InputError(
-            "Microdata has a value in every row. Drop sparse=, or name the columns of labels in dims=."
+            f"Microdata has a value in every row. Drop sparse=, or name the columns of labels in {keyword('dims')}."
         )
     if ROW in table.columns:
         raise InputError(
-            f"The table has a column {ROW!r}, which is the name of microdata's dim. Pass dims={ROW!r}."
+            f"The table has a column {ROW!r}, which is the name of microdata's dim. Pass {keyword('dims', ROW)}."
         )
     _check_columns(table, list(table.columns[:1]))
     return xr.Dataset({name: (ROW, _values(table[name]).copy()) for name in table.columns})
@@ -156,7 +169,7 @@ def _check_columns(table: pd.DataFrame, dims: Sequence[Hashable]) -> None:
     lacking = [dim for dim in dims if dim not in table.columns]
     if lacking or not dims:
         raise InputError(
-            f"dims= must name columns of the table ({text.labels(table.columns)}), not {lacking}."
+            f"{keyword('dims')} must name columns of the table ({text.labels(table.columns)}), not {lacking}."
         )
     if not len(table):
         raise InputError("The table is empty: it has no rows.")

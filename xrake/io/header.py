@@ -10,6 +10,7 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from xrake.advice import keyword
 from xrake.errors import InputError
 from xrake.io.units import is_unit
 from xrake.labels import text
@@ -66,7 +67,7 @@ class Header:
 
 def find_header(lines: Sequence[str], wanted: Wanted, delimiter: str | None, path: str) -> Header:
     if delimiter is not None and len(delimiter) != 1:
-        raise InputError(f"delimiter= is one character, not {delimiter!r}.")
+        raise InputError(f"{keyword('delimiter')} is one character, not {delimiter!r}.")
     is_named = bool(wanted.needed or wanted.any_of)
     found = None
     for number, line in enumerate(lines[:TITLE_LINES]):
@@ -200,7 +201,7 @@ def _no_header(lines: Sequence[str], wanted: Wanted, delimiter: str | None, path
     if not any(field.strip() for row in rows for field in row):
         return InputError(f"{path} is empty.")
     if wanted.needed:
-        columns = f" with the columns {text.labels(wanted.needed)} of dims= and a value"
+        columns = f" with the columns {text.labels(wanted.needed)} of {keyword('dims')} and a value"
     else:
         columns = f" with any of the columns {text.labels(sorted(wanted.any_of))} and a value" * bool(
             wanted.any_of
@@ -212,6 +213,6 @@ def _no_header(lines: Sequence[str], wanted: Wanted, delimiter: str | None, path
             others = Wanted([name for name in wanted.needed if name != dim], wide=dim)
             if any(len(row) > 2 and _matching(row, others) for row in rows):
                 return InputError(
-                    f"{message} If the labels of {dim!r} run across the header, pass wide={dim!r}."
+                    f"{message} If the labels of {dim!r} run across the header, pass {keyword('wide', dim)}."
                 )
     return InputError(message)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xrake.advice import either
 from xrake.core.arrays import Array
 from xrake.errors import InputError
 from xrake.labels import text
@@ -69,8 +70,11 @@ def _in_utc(variable: xr.Variable, name: Hashable) -> xr.Variable:
         times.tz_convert(zone)
     except (KeyError, ValueError):
         raise InputError(
-            f"The time zone of {name!r}, {zone}, has no name that can be saved. Convert it to a named one: "
-            f"ds.assign_coords({{{name!r}: ds.indexes[{name!r}].tz_convert('UTC')}})."
+            f"The time zone of {name!r}, {zone}, has no name that can be saved. Convert it to a named one"
+            + either(
+                f": ds.assign_coords({{{name!r}: ds.indexes[{name!r}].tz_convert('UTC')}})", ", such as UTC"
+            )
+            + "."
         ) from None
     return xr.Variable(variable.dims, times.tz_convert(None).to_numpy(), variable.attrs | {_ZONE: zone})
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from xrake.advice import keyword
 from xrake.core.arrays import Array
 from xrake.errors import InputError
 from xrake.io.source import MISSING, Fields, no_values
@@ -121,12 +122,15 @@ def _first_word(fields: Fields, name: str, column: _Column, decimal: str | None)
     word = column.first_word(~valid)
     title = fields.title(name, column.first_row(~valid))
     if column.fits[other][np.argmin(valid)]:
-        remedy = f"The decimal mark is taken to be {decimal!r}. Correct it, or pass decimal={other!r}."
+        remedy = (
+            f"The decimal mark is taken to be {decimal!r}. Correct it, or pass {keyword('decimal', other)}."
+        )
     elif re.match(r"[-+$€£(]*\d", word):
-        remedy = f"Write the number alone; or if the column is text, pass text=[{title!r}]."
+        remedy = f"Write the number alone; or if the column is text, pass {keyword('text', [title])}."
     else:
         remedy = (
-            f"If it means no value, pass na_values=[{word!r}]; if the column is text, pass text=[{title!r}]."
+            f"If it means no value, pass {keyword('na_values', [word])}; if the column is text, pass "
+            f"{keyword('text', [title])}."
         )
         if column.first_row(~valid) == 0 and column.count_rows(~valid) == 1:
             remedy = f"If the row only describes the columns, delete it. {remedy}"
@@ -242,5 +246,8 @@ def _ambiguity(fields: Fields, name: str, column: _Column) -> InputError | None:
     word = column.words[column.codes[column.first_row(doubtful)]]
     point = float(word.replace(",", ""))
     comma = float(word.replace(".", "").replace(",", "."))
-    fault = f"is ambiguous. Pass decimal='.' if it is {point:g}, or decimal=',' if it is {comma:g}."
+    fault = (
+        f"is ambiguous. Pass {keyword('decimal', '.')} if it is {point:g}, or {keyword('decimal', ',')} if it is "
+        f"{comma:g}."
+    )
     return fields.refuse(name, column.first_row(doubtful), fault)

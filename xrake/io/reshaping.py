@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from xrake.advice import argument
 from xrake.core.arrays import Array
 from xrake.errors import InputError
 from xrake.io.header import fold
@@ -35,7 +36,7 @@ def selected(fields: Fields, select: Mapping[str, object], dims: Sequence[str]) 
             is_this = _are(typed, label)
             if not is_this.any() and not _are(pd.Index(whole[column].unique()), label).any():
                 raise InputError(
-                    f"select names {label!r}, but the column {column!r} of {fields.path} holds "
+                    f"{argument('select')} names {label!r}, but the column {column!r} of {fields.path} holds "
                     f"{text.labels(whole[column].unique())}."
                 )
             is_chosen |= is_this

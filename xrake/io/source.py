@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from xrake.advice import flag, keyword
 from xrake.core.arrays import Array
 from xrake.errors import InputError, warn
 from xrake.io.body import Body, is_rule
@@ -159,12 +160,13 @@ def _find_sheet(
         except InputError as error:
             errors.append(error)
     if not matches:
-        raise next((error for error in errors if "wide=" in str(error)), errors[0])
+        raise next((error for error in errors if flag("wide") in error.advice), errors[0])
     if len(matches) > 1:
         names = [sheet.name for sheet, _, _ in matches]
+        first = {"sheet": names[0]}
         warn(
             f"The sheets {text.labels(names)} of {path} each hold such a table, and only the first is read. Say "
-            f"which is meant: select={ {'sheet': names[0]}!r}."
+            f"which is meant: {keyword('select', first)}."
         )
     return matches[0]
 
@@ -275,7 +277,7 @@ def _named(fields: Fields, whole: Header) -> pd.DataFrame:
     table = fields.table
     if not len(table):
         raise InputError(f"{fields.path} has a header but no rows.")
-    remedy = f"; or quote the fields that hold {fields.delimiter!r}, or pass delimiter=" * bool(
+    remedy = f"; or quote the fields that hold {fields.delimiter!r}, or pass {keyword('delimiter')}" * bool(
         fields.sheet.encoding
     )
     unnamed = [number for number in table.columns if number >= len(header) or not header[number]]

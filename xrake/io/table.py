@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xrake.advice import argument, keyword
 from xrake.core.arrays import Array
 from xrake.errors import InputError
 from xrake.io import reshaping
+from xrake.io.body import NUMBER
 from xrake.io.frame import to_dataset
 from xrake.io.header import Wanted, fold
 from xrake.io.numbers import read_numbers
@@ -19,10 +23,14 @@ from xrake.io.source import Fields, read_fields
 from xrake.io.wide import VALUE, gathered
 from xrake.io.words import read_words, unescape
 from xrake.labels import text as wording
+from xrake.labels.origin import ORIGIN, Origin
 from xrake.names import listed
 from xrake.result.metadata import SKIPPED
 
 SHEET = "sheet"
+
+_WITHHELD = (":", "..", "...", "?", "missing")
+"""Of the words that mean no value, those which say that there is one, but that it is not known."""
 
 
 def read_table(
@@ -79,7 +87,9 @@ def read_table(
         Labels are sorted. Absent rows are NaN.
     """
     if not isinstance(select, Mapping | None):
-        raise InputError(f"select must map columns to labels, as in {{'sex': 'Both'}}, not {select!r}.")
+        raise InputError(
+            f"{argument('select')} must map columns to labels, as in {{'sex': 'Both'}}, not {select!r}."
+        )
     spelling = Spelling(encoding, delimiter, decimal, dayfirst, _listed(na_values), _listed(text))
     names = None if dims is None else _listed(dims)
     fields = spelling.fields(path, names or [], wide=wide, select=select or {})
@@ -103,7 +113,7 @@ class Spelling:
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
-            raise InputError(f"decimal= is '.' or ',', not {self.decimal!r}.")
+            raise InputError(f"{keyword('decimal')} is '.' or ',', not {self.decimal!r}.")
 
     def fields(
         self,
@@ -116,7 +126,8 @@ class Spelling:
         """Find the table whose header has all of `dims` but `wide`, and one of `any_of` if there are some."""
         if wide is not None and fold(wide) not in map(fold, dims):
             raise InputError(
-                f"wide={wide!r} must be one of dims= too, which are {wording.labels(dims) or 'none'}."
+                f"{keyword('wide', wide)} must be one of {keyword('dims')} too, which are "
+                f"{wording.labels(dims) or 'none'}."
             )
         wanted = Wanted([dim for dim in dims if fold(dim) != fold(wide)] if wide else dims, any_of, wide)
         sheet = (select or {}).get(SHEET)
@@ -224,6 +235,11 @@ class Table:
             flags = [f"the flags of {found.flagged[name]} in {name!r}"] if name in found.flagged else []
             if variable in dataset.data_vars:
                 dataset.variables[variable].encoding |= note_of_skipped(fields, flags)
+                if dims:
+                    origin = _origin(
+                        fields, name, dataset, positions, found.values.get(name), spelling.na_values
+                    )
+                    dataset.variables[variable].encoding[ORIGIN] = origin
         return Table(
             dataset,
             fields,
@@ -233,6 +249,28 @@ class Table:
             {names[name]: fault for name, fault in found.faults.items()},
             {names[name]: fault for name, fault in found.doubtful.items()},
         )
+
+
+def _origin(
+    fields: Fields,
+    column: str,
+    dataset: xr.Dataset,
+    positions: dict[Hashable, Array],
+    values: Array | None,
+    words: Sequence[str],
+) -> Origin:
+    labels = {dim: dataset.get_index(dim) for dim in positions}
+    has_absent_rows = len(fields.table) < math.prod(map(len, labels.values()))
+    origin = Origin(fields.path, labels, positions if has_absent_rows else None)
+    if values is None or not (gaps := np.flatnonzero(pd.isna(values))).size:
+        return origin
+    marks = {*_WITHHELD, *(word.strip().lower() for word in words if not NUMBER.fullmatch(word))}
+    written = fields.table[column].iloc[gaps]
+    is_withheld = written.str.strip().str.lower().isin(marks).to_numpy()
+    if not is_withheld.any():
+        return origin
+    withheld = {dim: at[gaps[is_withheld]] for dim, at in positions.items()}
+    return replace(origin, withheld=withheld, marks=tuple(written[is_withheld].unique()))
 
 
 def note_of_skipped(fields: Fields, more: Sequence[str] = ()) -> dict[str, str]:

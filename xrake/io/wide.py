@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from xrake.advice import keyword
 from xrake.errors import InputError, warn
 from xrake.io.body import NUMBER
 from xrake.io.header import fold
@@ -54,7 +55,9 @@ def gathered(
     Those that the caller has `named` are labels whatever they hold. `missing` holds more words that mean no value.
     """
     if fields.has(wide):
-        raise InputError(f"{fields.path} has a column {wide!r} already, so it is not wide. Drop wide=.")
+        raise InputError(
+            f"{fields.path} has a column {wide!r} already, so it is not wide. Drop {keyword('wide')}."
+        )
     table = fields.table
     absent = no_values(missing)
     words = {name: _words(table[name], absent) for name in others}
@@ -68,12 +71,14 @@ def gathered(
     across = [name for name in others if name in chosen or fold(name) in map(fold, named)]
     if not set(across) & set(numeric):
         raise InputError(
-            f"wide={wide!r} finds no column of numbers in {fields.path}, among {text.labels(others) or 'none'}."
+            f"{keyword('wide', wide)} finds no column of numbers in {fields.path}, among "
+            f"{text.labels(others) or 'none'}."
         )
     if rests := [name for name in numeric if name not in across and _REST.match(name)]:
         warn(
-            f"Only the times in {fields.path} are read as labels of {wide!r}, and not {text.labels(rests)}. If that is "
-            f"meant, pass text={rests[:1]!r}; if not, list every label of {wide!r} in select=."
+            f"Only the times in {fields.path} are read as labels of {wide!r}, and not {text.labels(rests)}. If that "
+            f"is meant, pass {keyword('text', rests[:1])}; if not, list every label of {wide!r} in "
+            f"{keyword('select')}."
         )
     fields.require_distinct(across)
 

@@ -9,6 +9,7 @@ import unicodedata
 import numpy as np
 import pandas as pd
 
+from xrake.advice import keyword
 from xrake.core.arrays import Array
 from xrake.io.source import Fields
 from xrake.io.writer import FORMULA
@@ -134,14 +135,16 @@ def _dates(
         elif doubtful.any():
             raise refuse(
                 doubtful,
-                "is ambiguous. Pass dayfirst=True if the day comes first, or dayfirst=False if the month does.",
+                f"is ambiguous. Pass {keyword('dayfirst', True)} if the day comes first, or "
+                f"{keyword('dayfirst', False)} if the month does.",
             )
     month = second if dayfirst else first
     wrong = month > _MONTHS
     if wrong.any():
         leading = "day" if dayfirst else "month"
         raise refuse(
-            wrong, f"does not have the {leading} first. Correct it, or pass dayfirst={not dayfirst}."
+            wrong,
+            f"does not have the {leading} first. Correct it, or pass {keyword('dayfirst', not dayfirst)}.",
         )
 
     years = words.str.extract(_SHORT_YEAR)[1].astype(float)

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from xrake.advice import keyword
 from xrake.core.arrays import Array
 from xrake.labels.matching.axes import Axis
 from xrake.labels.structure.aligned import Aligned, AlignedMargin
@@ -33,7 +34,7 @@ def obstacle(aligned: Aligned) -> str | None:
         and "hard" not in arguments
         and set(aggregated) & set(arguments["weights"].dims)
     ):
-        return "weights on the aggregates, and no hard="
+        return f"weights on the aggregates, and no {keyword('hard')}"
     for margin, dim in itertools.product(aligned.margins, aggregated):
         if dim in margin.kept and (margin.kept[dim][~aligned.axes[dim].is_leaf] >= 0).any():
             return "a margin that has aggregate labels"

@@ -22,6 +22,7 @@ from dask.core import flatten
 from numpy.typing import DTypeLike
 
 from xrake.core.arrays import Array, boxed
+from xrake.defaults import xarray_defaults
 from xrake.labels.matching import align
 from xrake.labels.structure.aligned import Aligned, Key
 
@@ -59,6 +60,7 @@ class _Task:
             return self.function(self.outline, arrays, positions, *objects)
 
 
+@xarray_defaults()
 def _run(task: Array, *blocks: Any) -> object:
     """Call a function that is `boxed`."""
     return task.item()(*blocks)

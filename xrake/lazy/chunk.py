@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from xrake.advice import keyword
 from xrake.core.arrays import Array
 from xrake.core.system import Side
 from xrake.labels import text
@@ -80,7 +81,7 @@ class Chunk:
     def check(self) -> None:
         """Refuse what the same values would be refused for in memory."""
         if self.outline.options.refuses_nan:
-            remedy = "Rechunk so that each problem is whole, which imputes it; or pass missing='mask'."
+            remedy = f"Rechunk so that each problem is whole, which imputes it; or pass {keyword('missing', 'mask')}."
             checks.refuse(
                 self, ~self.exists, None, 0, "Across chunks no cell can be imputed, but one is NaN", remedy
             )

@@ -15,6 +15,7 @@ import xarray as xr
 from dask.graph_manipulation import bind
 
 from xrake import engine
+from xrake.advice import either
 from xrake.core.arrays import Array
 from xrake.errors import InputError
 from xrake.labels.doubts.check import Check
@@ -42,7 +43,10 @@ def solve(schema: Schema, waiting: list[Check], of_the_data: OfTheData, masks: M
     limit = _gather_limit()
     aligned = schema.aligned
     if type(getattr(aligned.data.data, "_meta", None)).__module__.startswith("sparse"):
-        raise InputError("The data is both chunked and sparse. Load it with .compute(); it stays sparse.")
+        raise InputError(
+            f"The data is both chunked and sparse. {either('Load it with .compute()', 'Drop --chunks')}; it stays "
+            "sparse."
+        )
     graph = _Graph(schema)
     cuts = graph.cuts(limit)
     route = choose_route(aligned, schema, cuts)

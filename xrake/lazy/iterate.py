@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from xrake import engine
+from xrake.advice import argument, either
 from xrake.core.arrays import Array, ratio
 from xrake.core.dual.lossmap import LossMap
 from xrake.core.dual.newton import MAX_STEPS, newton
@@ -201,9 +202,13 @@ def _review(
 def _failure(model: Model, dual: ChunkedDual, is_out_of_steps: bool) -> ConvergenceError:
     furthest = ~(dual.error <= dual.residual / 2)
     names = model.entries.names(furthest, dual.error, model.entries.grid.cells)
-    advice = "Raise max_iter: it was still at work when it reached that. " if is_out_of_steps else ""
+    advice = (
+        f"Raise {argument('max_iter')}: it was still at work when it reached that. "
+        if is_out_of_steps
+        else ""
+    )
     return ConvergenceError(
         f"The iteration across chunks did not converge; the relative gaps are largest at {names}. {advice}Zeros or "
-        "bounds may put them out of reach: problem.check() loads the data and says so. If it finds them feasible, "
-        "rechunk so that each problem is whole, which lets the interior method serve it."
+        f"bounds may put them out of reach: {either('problem.check()', 'xrake check')} loads the data and says so. "
+        "If it finds them feasible, rechunk so that each problem is whole, which lets the interior method serve it."
     )

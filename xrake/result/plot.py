@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from xrake.advice import keyword
 from xrake.errors import InputError
 from xrake.labels import text
 from xrake.labels.matching import align
@@ -108,7 +109,10 @@ class ResultPlots:
             ``row``, ``col_wrap``, ``figsize``, or keywords of ``Axes.errorbar``.
         """
         if "variance" not in self._result:
-            raise InputError("The result has no variance. Rake with variance=, covariance= or draws=.")
+            raise InputError(
+                f"The result has no variance. Rake with {keyword('variance')}, {keyword('covariance')} or "
+                f"{keyword('draws')}."
+            )
         if not 0 < level < 1:
             raise InputError(f"level must lie between 0 and 1, not {level!r}.")
         if self._result["raked"].size > _MOST_INTERVALS:

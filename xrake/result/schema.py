@@ -9,6 +9,7 @@ from enum import IntEnum
 import numpy as np
 from numpy.typing import DTypeLike
 
+from xrake.advice import argument, either, keyword
 from xrake.core.machine import memory
 from xrake.errors import InputError
 from xrake.labels import text
@@ -76,17 +77,20 @@ class Schema:
         dims = aligned.summed if is_auto or wanted is True else self._named_dims(wanted)
         if not aligned.is_uncertain:
             raise InputError(
-                "return_covariance needs an uncertain input: pass variance=, covariance= or draws=."
+                f"{argument('return_covariance')} needs an uncertain input: pass {keyword('variance')}, "
+                f"{keyword('covariance')} or {keyword('draws')}."
             )
         if is_auto and any(len(aligned.data.chunksizes.get(dim, ())) > 1 for dim in dims):
-            self.no_covariance = "not computed: it would gather the chunks; ask with return_covariance=True"
+            self.no_covariance = (
+                f"not computed: it would gather the chunks; ask with {keyword('return_covariance', True)}"
+            )
             return None
 
         block_width = math.prod(self.sizes[dim] for dim in dims)
         nbytes = _FLOAT_BYTES * math.prod(self.sizes.values()) * block_width
         blocks = self._suggest_blocks(dims)
         if is_auto and (nbytes > _AUTO_BYTES or aligned.is_sparse):
-            advice = blocks or "with return_covariance=True"
+            advice = blocks or f"with {keyword('return_covariance', True)}"
             self.no_covariance = (
                 f"not computed: it would take {nbytes / 1e6:,.0f} MB as a dense array, and the default stops at "
                 f"{_AUTO_BYTES // 10**6} MB and for sparse data; ask {advice}"
@@ -95,8 +99,9 @@ class Schema:
         if nbytes > memory() / _WORKING_COPIES and aligned.data.chunks is None:
             advice = f"{blocks}, or " if blocks else ""
             raise InputError(
-                f"The covariance would take {nbytes / 1e9:,.1f} GB, and working on it four times that, which is more "
-                f"than this machine's memory. Ask {advice}for the variance alone with return_covariance=False."
+                f"The covariance would take {nbytes / 1000000000.0:,.1f} GB, and working on it four times that, "
+                f"which is more than this machine's memory. Ask {advice}for the variance alone with "
+                f"{keyword('return_covariance', False)}."
             )
         self.sizes |= {twin(dim): self.sizes[dim] for dim in dims}
         return dims
@@ -107,14 +112,14 @@ class Schema:
         if not shorter:
             return ""
         in_order = [dim for dim in dims if dim in shorter]
-        return f"for blocks, as in return_covariance={in_order!r}"
+        return f"for blocks, as in {keyword('return_covariance', in_order)}"
 
     def _named_dims(self, wanted: object) -> list[Hashable]:
         """Return the dims that `return_covariance` names, in the order of the data."""
         names = listed(wanted)
         if not names or not all(isinstance(name, Hashable) and name in self.aligned.axes for name in names):
             raise InputError(
-                f"return_covariance={wanted!r} is not 'auto', True, False, or names among the dims "
+                f"{keyword('return_covariance', wanted)} is not 'auto', True, False, or names among the dims "
                 f"{text.labels(self.aligned.dims)}."
             )
         return [dim for dim in self.aligned.dims if dim in names]
@@ -127,12 +132,13 @@ class Schema:
             return None
         if not aligned.is_uncertain:
             raise InputError(
-                "uncertainty='monte_carlo' needs an uncertain input: pass draws=, variance= or covariance=."
+                f"{keyword('uncertainty', 'monte_carlo')} needs an uncertain input: pass {keyword('draws')}, "
+                f"{keyword('variance')} or {keyword('covariance')}."
             )
         if aligned.draw_axis is not None:
             if request.samples is not None:
                 raise InputError(
-                    f"The draws along {aligned.draws!r} are the samples. Select some, and drop samples=."
+                    f"The draws along {aligned.draws!r} are the samples. Select some, and drop {keyword('samples')}."
                 )
             dim = aligned.draws
             size = aligned.draw_axis.size
@@ -203,6 +209,6 @@ class Schema:
         clashes = sorted(map(str, own & added))
         if clashes:
             raise InputError(
-                f"The result needs the names {text.labels(clashes)}, which are coordinates or "
-                "dims of the data. Rename them, or drop them with drop_vars."
+                f"The result needs the names {text.labels(clashes)}, which are coordinates or dims of the data. "
+                f"Rename them, or drop them{either(' with drop_vars', ' in the files')}."
             )

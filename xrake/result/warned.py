@@ -10,6 +10,7 @@ import json
 import numpy as np
 import xarray as xr
 
+from xrake.advice import for_python
 from xrake.doubt import MEANINGS, Doubt, Record
 
 
@@ -35,4 +36,4 @@ def messages(result: xr.Dataset, doubts: xr.DataArray | None) -> list[str]:
         return found
     bits = np.bitwise_or.reduce(np.nan_to_num(doubts.values).astype(int), axis=None)
     unworded = bits & ~int(doubts.attrs.get("worded", 0))
-    return found + [MEANINGS[kind] for kind in Doubt if unworded & kind]
+    return found + [for_python(MEANINGS[kind]) for kind in Doubt if unworded & kind]

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 import xarray as xr
 
+from xrake.advice import keyword
 from xrake.core.arrays import Array, ratio, times
 from xrake.core.rounding import nearest, unbiased
 from xrake.core.solution import Solution, Status
@@ -233,8 +234,8 @@ def _choose(choice: nearest.Choice, fractions: Array, request: Request) -> Array
         edges = unbiased.network(choice.matrix)
         if edges is None:
             raise InputError(
-                "integers='random' serves up to two nested families of plain sums, such as rows and columns. "
-                "These totals cross in more ways, or have coefficients. Use integers=True."
+                f"{keyword('integers', 'random')} serves up to two nested families of plain sums, such as rows and "
+                f"columns. These totals cross in more ways, or have coefficients. Use {keyword('integers', True)}."
             )
         # What follows changes this only where the solver's residual or a bound has put a total off.
         fractions = unbiased.sample(choice.matrix, edges, fractions, request.generator())
@@ -275,8 +276,9 @@ def _within_bounds(model: Model, low: Array, high: Array, applies: Array, offset
     is_empty = low > high
     if is_empty.any():
         raise InfeasibleError(
-            f"No whole number next to the raked value lies within the bounds at "
-            f"{model.entries.names(is_empty, None, offset)}. Widen the bounds to whole numbers, or drop integers=."
+            "No whole number next to the raked value lies within the bounds at "
+            f"{model.entries.names(is_empty, None, offset)}. Widen the bounds to whole numbers, or drop "
+            f"{keyword('integers')}."
         )
     return low, high
 
@@ -311,7 +313,7 @@ def _total_ranges(model: Model, solution: Solution, request: Request) -> tuple[A
 
 def _no_table_message(totals: str) -> str:
     return (
-        "No table of whole numbers exists in which every cell and hard total is at its floor or ceiling, within "
-        "the bounds. One always exists for up to two nested families of totals and whole bounds. Make some totals "
-        f"soft, or drop integers=. The totals are {totals}."
+        "No table of whole numbers exists in which every cell and hard total is at its floor or ceiling, within the "
+        "bounds. One always exists for up to two nested families of totals and whole bounds. Make some totals soft, "
+        f"or drop {keyword('integers')}. The totals are {totals}."
     )

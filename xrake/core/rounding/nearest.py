@@ -16,6 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from xrake.advice import keyword
 from xrake.core.arrays import Array
 from xrake.errors import ConvergenceError
 
@@ -156,14 +157,14 @@ def _search(choice: Choice, cost: Array) -> Array:
     if result.status == _MILP_LIMIT:
         raise ConvergenceError(
             f"No table of whole numbers was found in {SECONDS} s, though one may exist. One is found at once for up "
-            "to two nested families of totals and whole bounds. Make some totals soft, or drop integers=."
+            f"to two nested families of totals and whole bounds. Make some totals soft, or drop {keyword('integers')}."
         )
     if result.status == _MILP_INFEASIBLE and "infeasible" in result.message.lower():
         raise NoTableError
     reason = result.message if result.x is None else "its table misses a total"
     raise ConvergenceError(
         f"The search for a table of whole numbers failed, though one may exist: {reason.strip()}. "
-        "Make some totals soft, use coefficients of a narrower range, or drop integers=."
+        f"Make some totals soft, use coefficients of a narrower range, or drop {keyword('integers')}."
     )
 
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from xrake.advice import either, keyword
 from xrake.core.arrays import Array, ratio, times
 from xrake.core.solution import Solution
 from xrake.doubt import Doubt, doubt
@@ -54,10 +55,11 @@ def compare_outside(margin: AlignedMargin, outside: Sequence[Array], inside: Seq
         doubt(
             Doubt.CELLS_ABSORB_GAP,
             f"Some cells have no {dims}, or one that {margin.what} lacks, so they absorb the gap between it and the "
-            f"other totals: they go from {before[column]:.4g} to {after[column]:.4g}, while the rest are multiplied by "
-            f"{usual[column]:.4g}. Give them one of its labels, or a label and a total of their own, or drop them; or "
-            "let them keep their part with xrake.Margin(..., how='share'). If this is meant, give them a "
-            "label whose total is NaN.",
+            f"other totals: they go from {before[column]:.4g} to {after[column]:.4g}, while the rest are multiplied "
+            f"by {usual[column]:.4g}. Give them one of its labels, or a label and a total of their own, or drop "
+            "them; or let them keep their part with "
+            + either("xrake.Margin(..., how='share')", "--margin FILE,how=share")
+            + ". If this is meant, give them a label whose total is NaN.",
         )
 
 
@@ -89,8 +91,8 @@ def negative_imputed_cells(model: Model, solution: Solution) -> None:
         return
     doubt(
         Doubt.UNKNOWNS_ABSORB_GAP,
-        f"{fault} They take up all the gap between the other cells and the totals. Pass lower=0 to keep them from "
-        "it, or lower=-np.inf if they may be negative.",
+        f"{fault} They take up all the gap between the other cells and the totals. Pass {keyword('lower', 0)} to "
+        f"keep them from it, or {keyword('lower', -np.inf)} if they may be negative.",
     )
 
 

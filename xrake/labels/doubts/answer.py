@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
+from xrake.advice import keyword
 from xrake.core.arrays import Array
 from xrake.doubt import Doubt
 from xrake.labels.doubts import attributes, factor, subtotals, totals
@@ -42,7 +43,9 @@ def _word_range(
 ) -> str | None:
     if not count or before:
         return None
-    bounds = [f"{name}={end:.9g}" for name, end in (("lower", low), ("upper", high)) if np.isfinite(end)]
+    bounds = [
+        keyword(name, float(end)) for name, end in (("lower", low), ("upper", high)) if np.isfinite(end)
+    ]
     return (
         f"{int(count):,} raked values leave the data's valid range, {low:.6g} to {high:.6g}, such as "
         f"{float(most if most > high else least):.6g}; a reader of netCDF takes those as missing. To keep them inside, "

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
+from xrake.advice import either, keyword, on_the_margin
 from xrake.core.arrays import Array
 from xrake.doubt import Doubt
 from xrake.labels import text
@@ -80,9 +81,10 @@ def other_units(layout: Layout, target: Target) -> Iterator[Check]:
 def _word_uncancelled(what: str, ours: str, of_measure: str, pair: tuple[str, str]) -> str:
     return (
         f"The data is in {ours!r} and the measure in {of_measure!r}. Nothing converts {pair[1]} to {pair[0]}, so the "
-        f"raked values are off by their ratio. Give the units of {what} with xrake.Margin(totals, units=...), and pass "
-        f"convert_units=True. If the totals are in the product of the two, give them the units "
-        f"{units.product([ours, of_measure])!r}."
+        f"raked values are off by their ratio. Give the units of {what} with "
+        + either("xrake.Margin(totals, units=...)", "--units, or --margin FILE,units=UNITS")
+        + f", and pass {keyword('convert_units', True)}. If the totals are in the product of the two, give them the "
+        f"units {units.product([ours, of_measure])!r}."
     )
 
 
@@ -92,9 +94,10 @@ def _word_conflict(
     if not (cells > 0 and totals > 0) or 1 / _OTHER_SCALE < totals / cells < _OTHER_SCALE:
         return None
     return (
-        f"The data is in {ours!r} and {what} in {theirs!r}. No size of the cells turns {pair[0]} into {pair[1]}, and the "
-        f"totals are {totals / cells:.3g} times the data's sum. Give the measure units and pass convert_units=True; or, "
-        "if the totals are converted already, correct their attribute."
+        f"The data is in {ours!r} and {what} in {theirs!r}. No size of the cells turns {pair[0]} into {pair[1]}, and "
+        f"the totals are {totals / cells:.3g} times the data's sum. Give the measure "
+        f"{either('units', 'the attribute units')} and pass {keyword('convert_units', True)}; or, if the totals are "
+        "converted already, correct their attribute."
     )
 
 
@@ -113,8 +116,9 @@ def uneven_shifts(layout: Layout, target: Target) -> Iterator[Check]:
     if dims:
         sizes = measure.where(measure > 0)
         message = (
-            f"Under loss='quadratic' the mean of {target.what} moves each cell in proportion to its measure, which is "
-            "uneven. For the same shift in every cell, pass loss='additive'; if this is meant, weights=1."
+            f"Under {keyword('loss', 'quadratic')} the mean of {target.what} moves each cell in proportion to its "
+            f"measure, which is uneven. For the same shift in every cell, pass {keyword('loss', 'additive')}; if "
+            f"this is meant, {keyword('weights', 1)}."
         )
         extremes = (sizes.fillna(np.inf).min(dims).data, sizes.fillna(0).max(dims).data)
         yield Check(Doubt.ATTRIBUTES_DISAGREE, partial(_if_uneven, message), extremes)
@@ -205,8 +209,8 @@ def _word_how(
         return None
     return (
         f"The totals of {what} are taken as {how}s, but {sign}, and they look like {looks_like}s: they are about "
-        f"{total:.4g}, each over {cells_in_total:.0f} cells of about {cell:.4g}. If they are {looks_like}s, write "
-        f"xrake.Margin(..., how={looks_like!r}); if not, delete that attribute."
+        f"{total:.4g}, each over {cells_in_total:.0f} cells of about {cell:.4g}. If they are {looks_like}s, "
+        f"{on_the_margin('how', looks_like)}; if not, delete that attribute."
     )
 
 
@@ -238,11 +242,15 @@ def unused_measures(layout: Layout, target: Target) -> Iterator[Check]:
     if sizes is None and all(_is_longitude(data, dim) for dim in dims):
         return
 
-    given = f"measure={name!r}" if sizes is not None else f"the array {name} as measure"
+    given = (
+        f"{keyword('measure', name)}"
+        if sizes is not None
+        else either(f"the array {name} as measure", f"--measure FILE:{name}")
+    )
     message = (
         f"The data has cell_measures={named!r}, but the {target.margin.how} of {target.what} over "
-        f"{text.labels(dims)} counts every cell alike. To weight the cells by their sizes, pass {given}; "
-        "if they are to count alike, measure=1."
+        f"{text.labels(dims)} counts every cell alike. To weight the cells by their sizes, pass {given}; if they are "
+        f"to count alike, {keyword('measure', 1)}."
     )
     if sizes is None or target.margin.how == "sum":
         yield Check(Doubt.ATTRIBUTES_DISAGREE, str, (message,))

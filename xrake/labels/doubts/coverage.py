@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xrake.advice import in_python, keyword
 from xrake.core.arrays import Array, incidence, ratio
 from xrake.doubt import Doubt
 from xrake.labels import text
@@ -97,7 +98,7 @@ def _word_absent(what: str, how: str, index: pd.Index, covered: Array, is_given:
     return (
         f"The data covers only part of the periods {text.labels(index[is_partial])} of {what}, so a whole period's "
         f"{how} falls on the steps that are there. Set those totals to NaN; or, if they are for those steps alone, "
-        "reindex the data to whole periods and pass missing='mask'."
+        f"reindex the data to whole periods and pass {keyword('missing', 'mask')}."
     )
 
 
@@ -169,8 +170,8 @@ def _word_nan(
     named = "period" if index is None else f"periods {text.labels(index[is_partial.any(axis=1)])}"
     return (
         f"The data covers only part of the {named} of {what}: as few as {known[period, place]:.0f} of "
-        f"{steps[period, 0]:.0f} steps are not NaN, and a whole period's {how} falls on those. Fill the gaps, or "
-        "set those totals to NaN; or, if the NaN steps do not count, pass missing='mask'."
+        f"{steps[period, 0]:.0f} steps are not NaN, and a whole period's {how} falls on those. Fill the gaps, or set "
+        f"those totals to NaN; or, if the NaN steps do not count, pass {keyword('missing', 'mask')}."
     )
 
 
@@ -240,7 +241,7 @@ def _word_cropped(
         f"The mask of {grouping.what} reaches beyond the data along {text.labels(dims)}: the data has only part of "
         f"{grouping.dim} {text.labels(grouping.index[is_cropped])}, as little as {share[is_cropped].min():.1%} of "
         f"the cells, and the whole {how} falls on that part. Rake before cropping, or set those totals to NaN; or, "
-        "if they are for that part alone, crop the mask too, with mask.reindex_like(data)."
+        f"if they are for that part alone, crop the mask too{in_python(', with mask.reindex_like(data)')}."
     )
 
 
@@ -274,8 +275,8 @@ def _word_coefficients(
     if not is_cropped.any():
         return None
     return (
-        f"The coefficients of {what} reach beyond the data along {text.labels(dims)}: for {is_cropped.sum():,} of its "
-        f"totals the data has only a part, as little as {share[is_cropped].min():.1%}, and the whole {how} falls on "
-        "that. Rake before cropping, or set those totals to NaN; or, if they are for that part alone, crop the "
-        "coefficients too, with coefficients.reindex_like(data)."
+        f"The coefficients of {what} reach beyond the data along {text.labels(dims)}: for {is_cropped.sum():,} of "
+        f"its totals the data has only a part, as little as {share[is_cropped].min():.1%}, and the whole {how} falls "
+        "on that. Rake before cropping, or set those totals to NaN; or, if they are for that part alone, crop the "
+        f"coefficients too{in_python(', with coefficients.reindex_like(data)')}."
     )

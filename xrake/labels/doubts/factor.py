@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xrake.advice import keyword, on_the_margin
 from xrake.core.arrays import Array
 from xrake.doubt import Doubt
 from xrake.labels.doubts.check import Check, is_lazy, sample
@@ -155,14 +156,14 @@ def _count_as_cause(expected: _Expected, factor: float) -> str | None:
     evidence = f"Each lies over about {count.labels:.0f} {things}"
     if expected.how == "mean":
         return (
-            f"{evidence}, so they look like sums, or like rates that add up because those share one measure. For sums, "
-            "write xrake.Margin(..., how='sum')."
+            f"{evidence}, so they look like sums, or like rates that add up because those share one measure. For "
+            f"sums, {on_the_margin('how', 'sum')}."
         )
-    ways = ["If they are means, write xrake.Margin(..., how='mean')."]
+    ways = [f"If they are means, {on_the_margin('how', 'mean')}."]
     if count.dim is not None and not count.is_time:
-        of_draws = f"If those are draws, pass draws={count.dim!r}."
+        of_draws = f"If those are draws, pass {keyword('draws', count.dim)}."
         ways.insert(0 if str(count.dim).lower() in _OF_DRAWS else 1, of_draws)
-        ways.append(f"If each label has these totals, pass batch={count.dim!r}.")
+        ways.append(f"If each label has these totals, pass {keyword('batch', count.dim)}.")
     return f"{evidence}. {' '.join(ways)}"
 
 
@@ -174,7 +175,7 @@ def _units_as_cause(expected: _Expected, factor: float) -> str | None:
         return None
     other = "mean" if expected.how == "sum" else "sum"
     may_be_other = (factor < 1) == (other == "mean")
-    otherwise = f" If they are {other}s, write xrake.Margin(..., how={other!r})." if may_be_other else ""
+    otherwise = f" If they are {other}s, {on_the_margin('how', other)}." if may_be_other else ""
     return (
         f"Yet both are in {expected.same_units!r}. If one is in thousands or the like, correct it.{otherwise}"
     )

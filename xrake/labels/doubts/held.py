@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from xrake.advice import keyword
 from xrake.core.arrays import Array
 from xrake.core.losses import Data, Loss
 from xrake.core.presolve.terms import held_soft_zeros
@@ -15,8 +16,8 @@ _FAR = 3.0
 """A move is too far past so many standard errors, and so many times its move under least squares."""
 
 LET_ZEROS_MOVE = (
-    "To let such a total give way, give it a variance and pass weights='inverse_variance', or pass loss='quadratic'. "
-    "To leave it out, make it NaN; if it is exact, make it hard."
+    f"To let such a total give way, give it a variance and pass {keyword('weights', 'inverse_variance')}, or pass "
+    f"{keyword('loss', 'quadratic')}. To leave it out, make it NaN; if it is exact, make it hard."
 )
 
 
@@ -32,12 +33,16 @@ def uncertain_values(model: Model) -> None:
     if not is_named.any():
         return
     what = "a value on its bound" if system.loss.needs_bounds else "a 0"
-    bounds = "the same bounds" if system.loss.needs_bounds else "lower=0 to keep values from going negative"
+    bounds = (
+        "the same bounds"
+        if system.loss.needs_bounds
+        else f"{keyword('lower', 0)} to keep values from going negative"
+    )
     doubt(
         Doubt.HELD_BY_THE_LOSS,
         f"The {system.loss.name} loss cannot move {what}, so these stay although they have a variance: "
-        f"{model.entries.names(is_named)}. To let them move, pass loss='quadratic' with {bounds}; if they are exact, "
-        "give them the variance 0.",
+        f"{model.entries.names(is_named)}. To let them move, pass {keyword('loss', 'quadratic')} with {bounds}; if "
+        "they are exact, give them the variance 0.",
     )
 
 
@@ -78,10 +83,11 @@ def distant_moves(model: Model, solution: Solution) -> None:
     is_far = np.concatenate(found)
     if is_far.any():
         raked = np.concatenate([solution.cells / model.scales.cells, solution.totals / model.scales.totals])
-        bounds = "the same bounds" if system.loss.needs_bounds else "lower=0"
+        bounds = "the same bounds" if system.loss.needs_bounds else f"{keyword('lower', 0)}"
         doubt(
             Doubt.MOVED_TOO_FAR,
             f"Under the {system.loss.name} loss a value near 0 or a bound moves far more than its variance allows. "
             f"These moved by over {_FAR:g} standard errors: {model.entries.names(is_far, raked)}. For least squares, "
-            f"pass loss='quadratic' with {bounds}. If their errors are relative, give them larger variances.",
+            f"pass {keyword('loss', 'quadratic')} with {bounds}. If their errors are relative, give them larger "
+            "variances.",
         )

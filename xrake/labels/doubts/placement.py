@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xrake.advice import either
 from xrake.core.arrays import Array
 from xrake.doubt import Doubt
 from xrake.errors import InputError
@@ -76,9 +77,17 @@ def blocks_on_single_cells(layout: Layout, target: Target) -> Iterator[Check]:
     edges = "edges" if len(strided) == 1 else "edges on each dim"
     message = (
         f"{target.what} has totals for only {len(matched)} of the {len(index)} labels of {dim!r} "
-        f"({text.labels(index[matched])}), and each applies to that label alone. If they are totals of blocks, give "
-        f"the blocks' {edges}: xrake.Margin(totals, by={{{dim!r}: BinGrouper(edges, right=False)}}). If single "
-        f"labels are meant, write totals.reindex({{{dim!r}: data[{dim!r}]}})."
+        f"({text.labels(index[matched])}), and each applies to that label alone. If they are totals of blocks, "
+        + either(
+            f"give the blocks' {edges}: xrake.Margin(totals, by={{{dim!r}: BinGrouper(edges, right=False)}})",
+            f"give each cell the label of its block with --by {dim}=FILE:VAR",
+        )
+        + ". If single labels are meant, "
+        + either(
+            f"write totals.reindex({{{dim!r}: data[{dim!r}]}})",
+            f"list every {dim} in the margin, with no value for the others",
+        )
+        + "."
     )
     if any(_comes_in_blocks(dim, layout) for dim in strided):
         yield Check(Doubt.BLOCK_ON_ONE_CELL, str, (message,))
@@ -130,8 +139,9 @@ def groups_on_single_labels(layout: Layout, target: Target) -> Iterator[Check]:
             message = (
                 f"{target.what} has totals for only {is_matched.sum()} of the {len(ours)} labels of {dim!r} "
                 f"({text.labels(ours[is_matched])}), and each applies to that label alone. If they are totals of "
-                f"groups, give each cell's group: xrake.Margin(totals, by={{{dim!r}: groups}}). If single labels are "
-                "meant, add the others to the totals as NaN."
+                "groups, give each cell's group: "
+                + either(f"xrake.Margin(totals, by={{{dim!r}: groups}})", f"--by {dim}=FILE:VAR")
+                + ". If single labels are meant, add the others to the totals as NaN."
             )
             yield Check(Doubt.BLOCK_ON_ONE_CELL, str, (message,))
 
@@ -150,7 +160,12 @@ def selected_totals(layout: Layout, target: Target) -> Iterator[Check]:
             continue
         message = (
             f"{target.what} is labelled {name}={text.label(labels[0])}, but has no dim {name!r}, so it is the total "
-            f"of every {name}. Select with a list to keep the dim, or drop the label with .drop_vars({name!r})."
+            f"of every {name}. "
+            + either(
+                f"Select with a list to keep the dim, or drop the label with .drop_vars({name!r})",
+                f"In its file, make {name} a dim, or remove it",
+            )
+            + "."
         )
         if name in data.dims and align.calendar(groups) and align.calendar(stamp := _stamp(coord)):
             yield from _unless_of_all_the_steps(layout, target, name, stamp, message)

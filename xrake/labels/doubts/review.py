@@ -12,6 +12,7 @@ from xrake.labels.doubts import (
     absorbed,
     attributes,
     coverage,
+    gaps,
     held,
     placement,
     shares,
@@ -50,6 +51,8 @@ _OF_SHARES = (
 
 def of_the_call(layout: Layout) -> list[Check]:
     """Raise the doubts that the labels and attributes call for; return those that wait for chunked values."""
+    gaps.review(layout)
+    totals.hard_labels(layout)
     waiting = []
     for target in layout.targets:
         for find in _OF_SHARES if target.margin.how == "share" else _OF_EACH_MARGIN:

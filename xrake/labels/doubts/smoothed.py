@@ -6,6 +6,7 @@ from collections.abc import Hashable
 
 import numpy as np
 
+from xrake.advice import argument, either, keyword
 from xrake.core.arrays import Array, incidence, ratio
 from xrake.core.passes import connected_components
 from xrake.core.smooth.program import spreads_of
@@ -65,8 +66,8 @@ def _uneven_slices(model: Model, solution: Solution, smoothing: Smoothing) -> No
             doubt(
                 Doubt.CELLS_ABSORB_GAP,
                 f"The totals sum over {dim!r}, but smooth leaves it out, so its labels get uneven shares of the "
-                f"adjustment: one is {worst:.0%} off an even share. Pass smooth={[*smoothed, dim]!r} to even them out. "
-                f"If this is meant, give totals for each {dim}.",
+                f"adjustment: one is {worst:.0%} off an even share. Pass {keyword('smooth', [*smoothed, dim])} to "
+                f"even them out. If this is meant, give totals for each {dim}.",
             )
 
 
@@ -93,9 +94,9 @@ def _runaway_cells(model: Model, solution: Solution) -> None:
         names = model.entries.names(is_far, solution.cells / model.scales.cells)
         doubt(
             Doubt.CELLS_ABSORB_GAP,
-            f"smooth carries the adjustment on into cells that lie under no total, and some grow over {_RUNAWAY:g} "
-            f"times as much as the totals do: {names}. To hold them, give them the weight np.inf. If this is meant, "
-            "give them totals of their own.",
+            f"{argument('smooth')} carries the adjustment on into cells that lie under no total, and some grow over "
+            f"{_RUNAWAY:g} times as much as the totals do: {names}. To hold them, give them the weight "
+            f"{either('np.inf', 'inf in --weights')}. If this is meant, give them totals of their own.",
         )
 
 
@@ -126,10 +127,13 @@ def _absorbing_islands(model: Model, solution: Solution, smoothing: Smoothing) -
         names = model.entries.names(has_absorbed, solution.cells / model.scales.cells)
         doubt(
             Doubt.CELLS_ABSORB_GAP,
-            f"Islands absorb the adjustment of their totals, since smooth joins nothing across NaN: {names}. To carry "
-            "it over the sea, give the sea the value 0 and hold it there, as in "
-            "data.fillna(0).rake(..., weights=xr.where(data.isnull(), np.inf, 1)). If this is meant, give each "
-            "island a total of its own.",
+            f"Islands absorb the adjustment of their totals, since smooth joins nothing across NaN: {names}. To "
+            "carry it over the sea, give the sea the value 0 and hold it there"
+            + either(
+                ", as in data.fillna(0).rake(..., weights=xr.where(data.isnull(), np.inf, 1))",
+                ", with inf in --weights",
+            )
+            + ". If this is meant, give each island a total of its own.",
         )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xrake.advice import keyword
 from xrake.core.arrays import Array
 from xrake.doubt import Doubt
 from xrake.labels import text
@@ -98,6 +99,6 @@ def _word_other_periods(what: str, table: bounds.Bounds, times: pd.Index, codes:
     at = differs.argmax()
     return (
         f"The total of {what} at {text.label(table.stamps[at])} has bounds from {text.label(table.starts[at])} to "
-        f"{text.label(table.ends[at])}, but by= puts it on another period. Use the frequency of the bounds, such as "
-        "'QS' or 'YS-OCT'; or, if the period is meant, delete the attribute 'bounds' of the times."
+        f"{text.label(table.ends[at])}, but {keyword('by')} puts it on another period. Use the frequency of the "
+        "bounds, such as 'QS' or 'YS-OCT'; or, if the period is meant, delete the attribute 'bounds' of the times."
     )

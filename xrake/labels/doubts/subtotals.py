@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from xrake.advice import either, keyword
 from xrake.core.arrays import Array
 from xrake.doubt import Doubt
 from xrake.labels import text
@@ -136,11 +137,15 @@ def _word_subtotals(dim: _Dim, table: Array) -> str | None:
         for total, parts in found
     ]
     total, parts = found[0]
-    ways = f"Leave it out, or give each label's parent in hierarchy={{{axis.dim!r}: parents}}."
+    ways = (
+        "Leave it out, or give each label's parent in "
+        + either(f"hierarchy={{{axis.dim!r}: parents}}", f"--hierarchy {axis.dim}=FILE:VAR")
+        + "."
+    )
     if len(parts) == len(positions) - 1 and not axis.levels:
         aggregate = dict(dim.aggregate) | {axis.dim: axis.label(np.array([total])).tolist()[0]}
-        ways = f"If it is their total, write aggregate={aggregate!r}."
-    otherwise = "say so in the hierarchy" if dim.aggregate else "write aggregate={}"
+        ways = f"If it is their total, write {keyword('aggregate', aggregate)}."
+    otherwise = "say so in the hierarchy" if dim.aggregate else f"write {keyword('aggregate', {})}"
     return (
         f"Throughout the table, {'; '.join(sums)}. It is taken as a cell, and so counts twice. {ways} If it is a cell "
         f"like the others, {otherwise}."
@@ -245,7 +250,7 @@ def _word_mean(axis: Axis, table: Array) -> str | None:
         return None
     return (
         f"{text.place({axis.dim: axis.label(position)})} is taken as the sum of the other {count} labels, but it is "
-        f"1/{labels:.3g} of that, as their mean would be. If the values are rates, pass the size of each label, such as "
-        f"its population, as measure=. If the cells are only a seed and this is meant, multiply them by "
-        f"{1 / labels:.3g} first."
+        f"1/{labels:.3g} of that, as their mean would be. If the values are rates, pass the size of each label, such "
+        f"as its population, as {keyword('measure')}. If the cells are only a seed and this is meant, multiply them "
+        f"by {1 / labels:.3g} first."
     )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -10,11 +9,12 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from xrake.advice import argument, keyword
 from xrake.core.arrays import Array
-from xrake.doubt import Doubt
+from xrake.doubt import Doubt, doubt
 from xrake.labels.doubts.check import Check
 from xrake.labels.matching import align
-from xrake.labels.matching.axes import zero_labels
+from xrake.labels.matching.axes import as_aggregate, is_name_of_a_total, zero_labels
 from xrake.labels.structure.aligned import Aligned
 from xrake.labels.structure.layout import Layout
 
@@ -29,16 +29,6 @@ _MOST_MISMATCH = 0.2
 
 _DRAWS_COMPARED = 2
 """The first draws show the sizes well enough, and spare a pass over all of them."""
-
-_NAME_OF_A_TOTAL = re.compile(
-    r"""(?ix)
-    (?:^|[\W_]) (?:totals?|totale?|totaal|totalt|all|both|insgesamt|gesamt|ensemble|overall) (?:$|[\W_])
-    | ^\W* (?:_?t|tot|sum|btsx|persons|people|world|global|national|combined|any|everyone) \W*$"""
-)
-"""Words for a total, wherever they stand in a label, and the codes and names that are one by themselves."""
-
-_JOINED_NAMES = ("Total", "Both", "AllA", "AllC", "AllR", "AllS")
-"""The starts of names such as BothSexes and AllAges, but not of Allen."""
 
 _MOST_NAMES = 5
 """So many labels of one dim are compared, since each comparison is a pass over the data."""
@@ -103,9 +93,22 @@ def _names_of_totals(index: pd.Index | None) -> list[str | bytes]:
     return [x for x in labels if isinstance(x, str | bytes) and is_name_of_a_total(x)][:_MOST_NAMES]
 
 
-def is_name_of_a_total(label: str | bytes) -> bool:
-    name = label.decode(errors="replace") if isinstance(label, bytes) else label
-    return bool(_NAME_OF_A_TOTAL.search(name) or name.startswith(_JOINED_NAMES))
+def hard_labels(layout: Layout) -> None:
+    """`hard` chooses among the totals, and does not say which labels are totals."""
+    hard = layout.statement.hard
+    selections = [hard] if isinstance(hard, Mapping) else hard if isinstance(hard, list | tuple) else []
+    for dim, label in (item for selection in selections for item in selection.items()):
+        is_like_a_total = is_name_of_a_total(label) if isinstance(label, str) else False
+        if (
+            dim not in layout.aggregated
+            and (is_like_a_total or str(label) == "0")
+            and dim not in layout.statement.batch_dims
+        ):
+            doubt(
+                Doubt.TOTAL_OR_CELL,
+                f"{argument('hard')} names a label of {dim!r}, but nothing is summed over that dim. "
+                f"{as_aggregate(dim, label, layout.aggregate)}; if not, rename it.",
+            )
 
 
 def checks(aligned: Aligned, found: list[Suspect]) -> Iterator[Check]:
@@ -127,20 +130,20 @@ def _word(suspect: Suspect, others: int, own: float, rest: float, mismatch: floa
             return None
         remaining = {other: value for other, value in aggregate.items() if other != dim}
         return (
-            f"{dim}={label!r} was taken as the total over {dim!r}, but it looks like an ordinary label: it adds "
-            f"up to {own:.4g}, and the other {others} to {rest:.4g}. If it is the total, write "
-            f"aggregate={aggregate!r}; if not, aggregate={remaining!r}."
+            f"{dim}={label!r} was taken as the total over {dim!r}, but it looks like an ordinary label: it adds up "
+            f"to {own:.4g}, and the other {others} to {rest:.4g}. If it is the total, write "
+            f"{keyword('aggregate', aggregate)}; if not, {keyword('aggregate', remaining)}."
         )
 
     allowed = min(_MOST_MISMATCH, _MISMATCH_PER_LABEL * others) if suspect.is_zero else _MOST_MISMATCH
     if mismatch > allowed * rest:
         return None
     reason = ", since there are margins," if suspect.is_zero else ","
-    otherwise = "rename the label" if aggregate else "aggregate={}"
+    otherwise = "rename the label" if aggregate else f"{keyword('aggregate', {})}"
     return (
-        f"{dim}={label!r} was taken as an ordinary label{reason} but it looks like the sum of the others: it adds "
-        f"up to {own:.4g}, and they to {rest:.4g}. If it is their total, write "
-        f"aggregate={aggregate | {dim: label}!r}; if not, {otherwise}."
+        f"{dim}={label!r} was taken as an ordinary label{reason} but it looks like the sum of the others: it adds up "
+        f"to {own:.4g}, and they to {rest:.4g}. If it is their total, write "
+        f"{keyword('aggregate', aggregate | {dim: label})}; if not, {otherwise}."
     )
 
 

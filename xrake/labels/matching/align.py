@@ -16,6 +16,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xrake.advice import either, in_python
 from xrake.core.arrays import Array
 from xrake.errors import InputError
 from xrake.labels import text
@@ -115,7 +116,7 @@ def positions(
         unlabelled = what if theirs is None else "the data"
         raise InputError(
             f"On {dim!r}, {labelled} has labels and {unlabelled} has none. Arrays are never matched by position: "
-            "give both labels with assign_coords, or neither."
+            f"give both labels{either(' with assign_coords', ' in the files')}, or neither."
         )
     if array.sizes[dim] != size:
         raise InputError(f"On {dim!r}, the data has length {size} and {what} has {array.sizes[dim]}.")
@@ -184,7 +185,7 @@ def _require_same_calendar(ours: pd.Index, theirs: pd.Index, dim: Hashable, what
         arguments += f", dim={dim!r}"
     raise InputError(
         f"On {dim!r}, the data's calendar is {our_calendar} and that of {what} is {their_calendar}. "
-        f"Convert it with .convert_calendar({arguments})."
+        + either(f"Convert it with .convert_calendar({arguments}).", "Put both files on one calendar.")
     )
 
 
@@ -192,8 +193,13 @@ def require_times(ours: pd.Index, theirs: pd.Index | None, dim: Hashable, what: 
     """Check that `theirs` are time stamps on the calendar of `ours`, and return them."""
     if theirs is None or calendar(theirs) is None:
         raise InputError(
-            f"{what} needs time stamps on {dim!r}, each inside the period that it names. For totals by the number "
-            f"of the year or month, give them a dim of that name and write by='{dim}.year' or by='{dim}.month'."
+            f"{what} needs time stamps on {dim!r}, each inside the period that it names. For totals by the number of "
+            "the year or month, "
+            + either(
+                f"give them a dim of that name and write by='{dim}.year' or by='{dim}.month'",
+                f"name their column so and add --by {dim}.year or --by {dim}.month",
+            )
+            + "."
         )
     _require_same_calendar(ours, theirs, dim, what)
     return theirs
@@ -255,8 +261,8 @@ def _plain_spelling(value: object) -> str:
 
 def _near_miss_error(ours: object, theirs: object, dim: Hashable, what: str) -> InputError:
     return InputError(
-        f"On {dim!r}, the data has the label {_in_full(ours)} and {what} has {_in_full(theirs)}: they differ "
-        f"only in {_difference(ours, theirs)}. Make them equal, for example with assign_coords."
+        f"On {dim!r}, the data has the label {_in_full(ours)} and {what} has {_in_full(theirs)}: they differ only in "
+        f"{_difference(ours, theirs)}. Make them equal{either(', for example with assign_coords', ' in the files')}."
     )
 
 
@@ -270,7 +276,7 @@ def _in_full(label: object) -> str:
 def _difference(ours: object, theirs: object) -> str:
     """Say in what two nearly equal labels differ."""
     if isinstance(ours, bytes) != isinstance(theirs, bytes):
-        return "being bytes or text (decode with .str.decode('utf-8').str.strip())"
+        return "being bytes or text" + in_python(" (decode with .str.decode('utf-8').str.strip())")
     if isinstance(ours, str | bytes) and isinstance(theirs, str | bytes):
         return "case or padding"
     if isinstance(ours, numbers.Real) and isinstance(theirs, numbers.Real):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Container, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,6 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xrake.advice import argument, keyword
 from xrake.core.arrays import Array
 from xrake.errors import InputError
 from xrake.labels import text
@@ -42,6 +44,16 @@ _MOST_DENSE = 50_000_000
 
 _PRESSURE_UNITS = ("Pa", "hPa", "mbar", "millibar")
 """The units that mark a vertical axis."""
+
+_NAME_OF_A_TOTAL = re.compile(
+    r"""(?ix)
+    (?:^|[\W_]) (?:totals?|totale?|totaal|totalt|all|both|insgesamt|gesamt|ensemble|overall) (?:$|[\W_])
+    | ^\W* (?:_?t|tot|sum|btsx|persons|people|world|global|national|combined|any|everyone) \W*$"""
+)
+"""Words for a total, wherever they stand in a label, and the codes and names that are one by themselves."""
+
+_JOINED_NAMES = ("Total", "Both", "AllA", "AllC", "AllR", "AllS")
+"""The starts of names such as BothSexes and AllAges, but not of Allen."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +118,7 @@ def read_axes(
         for dim in chosen:
             if dim not in labelled:
                 raise InputError(
-                    f"{name} names {dim!r}, which is not a labelled dim that can be summed. "
+                    f"{argument(name)} names {dim!r}, which is not a labelled dim that can be summed. "
                     f"Those are: {text.labels(labelled)}."
                 )
             if dim in aggregate and dim in hierarchy:
@@ -145,7 +157,7 @@ def _flat_level(index: pd.Index, dim: Hashable, label: object) -> Array:
     # A partial date or key gives a slice or a mask, which is not one label.
     if not isinstance(position, int | np.integer):
         raise InputError(
-            f"aggregate gives {dim!r} the label {text.label(label)}, which is not one of its labels: "
+            f"{argument('aggregate')} gives {dim!r} the label {text.label(label)}, which is not one of its labels: "
             f"{text.labels(index)}."
         )
     if len(index) == 1:
@@ -258,8 +270,8 @@ def default_aggregates(data: xr.DataArray, unsummed: Container[Hashable]) -> dic
             doubts.append(f"{dim!r}, {doubt}")
     if doubts:
         raise InputError(
-            f"The label 0 is ambiguous on {'; '.join(doubts)}. If it is the total, write aggregate={zeros!r}; "
-            f"if it is an ordinary label, write aggregate={certain!r}."
+            f"The label 0 is ambiguous on {'; '.join(doubts)}. If it is the total, write "
+            f"{keyword('aggregate', zeros)}; if it is an ordinary label, write {keyword('aggregate', certain)}."
         )
     return zeros
 
@@ -331,3 +343,13 @@ def _check_left_out(theirs: pd.Index, axis: Axis, found: Array, dim: Hashable, w
             f"On {dim!r}, {what} has the labels {text.labels(unmatched)}, which the data lacks, and not the "
             f"aggregate {text.labels(aggregates)}. Rename or drop them."
         )
+
+
+def is_name_of_a_total(label: str | bytes) -> bool:
+    name = label.decode(errors="replace") if isinstance(label, bytes) else label
+    return bool(_NAME_OF_A_TOTAL.search(name) or name.startswith(_JOINED_NAMES))
+
+
+def as_aggregate(dim: Hashable, label: object, aggregate: Mapping[Hashable, object]) -> str:
+    """Advise to name a label as the total, beside the `aggregate` in force."""
+    return f"If {text.label(label)} is the total over {dim!r}, pass {keyword('aggregate', {**aggregate, dim: label})}"

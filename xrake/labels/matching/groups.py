@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 from xarray.groupers import BinGrouper, Grouper, TimeResampler
 
+from xrake.advice import argument, either, in_python
 from xrake.core.arrays import Array, boxed, find_runs
 from xrake.doubt import Doubt, doubt
 from xrake.errors import InputError
@@ -186,7 +187,9 @@ class Grouping:
         """Match the data's times with the margin's stamps, in the margin's time zone if it has one."""
         times = xr.IndexVariable("time", values).to_index()
         if align.calendar(times) is None:
-            raise InputError(f"by gives {self.dim!r} a TimeResampler, but the data has no times there.")
+            raise InputError(
+                f"{argument('by')} gives {self.dim!r} a TimeResampler, but the data has no times there."
+            )
         stamps = align.require_times(
             times, self.index if self.middles is None else self.middles, self.dim, self.what
         )
@@ -198,8 +201,12 @@ class Grouping:
         zone = getattr(stamps, "tz", None)
         if our_zone and not zone:
             raise InputError(
-                f"On {self.dim!r}, the data has a time zone and {self.what} has none. Give it one, as in "
-                f"totals.assign_coords({{{self.dim!r}: totals.indexes[{self.dim!r}].tz_localize({str(our_zone)!r})}})."
+                f"On {self.dim!r}, the data has a time zone and {self.what} has none. Give it one"
+                + in_python(
+                    f", as in totals.assign_coords({{{self.dim!r}: "
+                    f"totals.indexes[{self.dim!r}].tz_localize({str(our_zone)!r})}})"
+                )
+                + "."
             )
         if zone:
             times = times.tz_localize("UTC").tz_convert(zone)
@@ -235,7 +242,8 @@ class Grouping:
         if is_cut.any():
             raise InputError(
                 f"On {self.dim!r}, the bins of {self.what} cut through {text.labels(intervals[is_cut].unique())}. "
-                "Use edges that the data has too, or give each cell's shares as coefficients."
+                "Use edges that the data has too, or give each cell's shares "
+                f"{either('as coefficients', 'with the key coefficients')}."
             )
         return codes, bins
 
@@ -254,7 +262,9 @@ class Grouping:
             doubt(
                 Doubt.LABELS_DISAGREE,
                 f"On {self.dim!r}, the labels of {self.what} ({text.labels(index)}) lie on edges, so each names the "
-                "bin that ends there. For lower edges, use BinGrouper(..., right=False); or label the midpoints.",
+                "bin that ends there. "
+                + either("For lower edges, use BinGrouper(..., right=False); or label", "Label")
+                + " the midpoints.",
             )
         if pd.Index(bins[bins >= 0]).has_duplicates:
             raise InputError(
@@ -307,7 +317,9 @@ def find_grouping(
     if isinstance(given, Grouper):
         name = key if key in data.coords else str(key).removesuffix("_bins")
         if name not in data.coords:
-            raise InputError(f"by gives a Grouper for {key!r}, which is not a coordinate of the data.")
+            raise InputError(
+                f"{argument('by')} gives a Grouper for {key!r}, which is not a coordinate of the data."
+            )
         is_timed = _is_resampler(given)
         middles = bounds.middles(totals.coords.variables[dim]) if is_timed and index is not None else None
         return Grouping(dim, _coordinate(data, name, axes, is_timed), given, index, what, middles)

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xrake.advice import either, in_python
 from xrake.errors import InputError
 from xrake.labels import text
 from xrake.labels.matching.align import is_sparse
@@ -32,14 +33,15 @@ def numeric(value: object, what: str) -> xr.DataArray:
     value = _as_numpy(value)
     if not isinstance(value.dtype, np.dtype) or value.dtype.kind not in "biuf":
         raise InputError(
-            f"{what} must hold real numbers, but its dtype is {value.dtype}. "
-            "If it is numbers kept as text or objects, convert it with .astype(float)."
+            f"{what} must hold real numbers, but its dtype is {value.dtype}."
+            + in_python(" If it is numbers kept as text or objects, convert it with .astype(float).")
         )
     unapplied = _unapplied_attributes(value)
     if unapplied:
         raise InputError(
-            f"{what} is not decoded: it has the attributes {text.labels(unapplied)}. Apply them with xr.decode_cf, "
-            "or delete them if they no longer hold."
+            f"{what} is not decoded: it has the attributes {text.labels(unapplied)}."
+            + either(" Apply them with xr.decode_cf, or delete", " Apply them, or delete")
+            + " them if they no longer hold."
         )
     if value.size == 0:
         empty = [dim for dim, size in value.sizes.items() if size == 0]

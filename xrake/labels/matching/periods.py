@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 from xarray.groupers import Grouper, TimeResampler
 
+from xrake.advice import either
 from xrake.core.arrays import Array, ratio
 from xrake.doubt import Doubt, doubt
 from xrake.errors import InputError
@@ -255,7 +256,12 @@ def hint(dim: Hashable, stamps: pd.Index | None) -> str:
         if shortest <= days <= longest:
             frequency = name
     return (
-        f" For totals over periods, write xrake.Margin(totals, by={{{dim!r}: TimeResampler({frequency!r})}})."
+        " For totals over periods, "
+        + either(
+            f"write xrake.Margin(totals, by={{{dim!r}: TimeResampler({frequency!r})}})",
+            f"add --period {dim}={frequency}",
+        )
+        + "."
     )
 
 

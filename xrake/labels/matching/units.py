@@ -8,6 +8,8 @@ from collections.abc import Callable
 
 import pandas as pd
 
+from xrake.advice import keyword
+
 Powers = dict[str, int]
 """Units as the exponent of each symbol."""
 
@@ -159,7 +161,7 @@ def mismatch(
         return None
     times = "".join(f" times {units!r}" for units in factors)
     return (
-        f"The data is in {ours!r}{times}, but {what} is in {theirs!r}. Nothing is converted, so the raked "
-        "values take the scale of the totals. Convert one side and set its units attribute, or pass "
-        "convert_units=True."
+        f"The data is in {ours!r}{times}, but {what} is in {theirs!r}. Nothing is converted, so the raked values "
+        "take the scale of the totals. Convert one side and set its units attribute, or pass "
+        f"{keyword('convert_units', True)}."
     )

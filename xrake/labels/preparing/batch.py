@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from xrake.advice import argument, keyword
 from xrake.errors import InputError
 from xrake.labels import text
 from xrake.labels.matching import align
@@ -24,7 +25,7 @@ def repeat(statement: Statement) -> Statement:
         if holder is None:
             dims = {other: None for array in _arrays(statement) for other in array.dims}
             raise InputError(
-                f"batch={dim!r} is not a dim of the data or of any argument: {text.labels(dims)}."
+                f"{keyword('batch', dim)} is not a dim of the data or of any argument: {text.labels(dims)}."
             )
         if dim not in statement.data.dims:
             holder = _with_every_label(holder, statement, dim)
@@ -54,16 +55,16 @@ def _check(statement: Statement, dim: Hashable) -> None:
         "hierarchy": statement.hierarchy or (),
         "by": [key for margin in statement.margins.values() for key in margin.by or ()],
     }
-    for keyword, dims in uses.items():
+    for name, dims in uses.items():
         if dim in dims:
             raise InputError(
-                f"{dim!r} is in both batch and {keyword}, which joins its labels. Drop it from one."
+                f"{dim!r} is in both {argument('batch')} and {argument(name)}, which joins its labels. Drop it from one."
             )
     data = statement.data
     if dim not in data.dims and dim in data.coords and data[dim].ndim:
         raise InputError(
-            f"batch={dim!r} is a coordinate of the data, and not a dim. Give the totals a dim {dim!r}, and each "
-            "of its groups is raked to its own."
+            f"{keyword('batch', dim)} is a coordinate of the data, and not a dim. Give the totals a dim {dim!r}, and "
+            "each of its groups is raked to its own."
         )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xrake.advice import argument, either
 from xrake.core.arrays import Array
 from xrake.correlations import Residuals, Smooth
 from xrake.errors import InputError
@@ -63,7 +64,9 @@ def _neighbours(statement: Statement, source: Source) -> Neighbours:
     paths: dict[Hashable, tuple[Array, bool]] = {}
     for dim in listed(smooth.dims):
         if dim not in data.dims:
-            raise InputError(f"smooth names {dim!r}, which is not among the dims {text.labels(data.dims)}.")
+            raise InputError(
+                f"{argument('smooth')} names {dim!r}, which is not among the dims {text.labels(data.dims)}."
+            )
         if dim == statement.draws or dim in statement.batch_dims:
             raise InputError(
                 f"{dim!r} is in smooth, which joins its labels, and in draws or batch. Drop it from one."
@@ -101,7 +104,8 @@ def _past_errors(residuals: Residuals, source: Source, data: xr.DataArray) -> Re
         raise InputError(f"Residuals names the dim {dim!r}, but its errors have {text.labels(errors.dims)}.")
     if errors.sizes[dim] < 2:
         raise InputError(
-            f"Residuals needs two or more errors along {dim!r}. For one, pass variance=errors**2."
+            f"Residuals needs two or more errors along {dim!r}."
+            + either(" For one, pass variance=errors**2.", " For one, pass its square as --variance.")
         )
     renamed: Mapping[Hashable, Hashable] = {dim: PAST}
     errors = errors.drop_vars([name for name, coord in errors.coords.items() if dim in coord.dims]).rename(

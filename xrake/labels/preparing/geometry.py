@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
+from xrake.advice import argument, either, keyword
 from xrake.core.arrays import Array, flat_positions, slices
 from xrake.core.reductions.split import WHOLE
 from xrake.core.threads import each
@@ -38,7 +39,10 @@ def with_cells_of_its_own(
     by = dict(margin.by)
     for dim in listed(margin.overlap):
         if dim in by:
-            raise InputError(f"{dim!r} is in both overlap and by of {what}. Drop it from one.")
+            raise InputError(
+                f"{dim!r} is in both {either('overlap and by', '--overlap and --by or --period')} of {what}. Drop it "
+                "from one."
+            )
         given = next(array for array in (margin.values, margin.lower, margin.upper) if array is not None)
         totals = numeric(given, what) if given is margin.values else bounds.attach(numeric(given, what), None)
         by[dim], covered = overlap(dim, data, source, totals, holder, what)
@@ -54,11 +58,13 @@ def with_cells_of_its_own(
         elif coefficients is None:
             coefficients = regions.shares(by.pop(dim), dim, data, source, margin)
         else:
-            raise InputError(f"{what} has split=True, and more than one source of shares. Keep one.")
+            raise InputError(
+                f"{what} has {keyword('split', True)}, and more than one source of shares. Keep one."
+            )
     if margin.split and coefficients is None:
         raise InputError(
-            f"{what} has split=True, but no shares to split the cells by. Give them as coefficients, or give "
-            "polygons in by."
+            f"{what} has {keyword('split', True)}, but no shares to split the cells by. Give them "
+            f"{either('as coefficients', 'with the key coefficients')}, or give polygons in {argument('by')}."
         )
     return replace(margin, by=by, coefficients=coefficients)
 
@@ -108,8 +114,8 @@ def checked_shares(shares: xr.DataArray, data: xr.DataArray, what: str) -> xr.Da
             }
             raise InputError(
                 f"The shares of {what} {fault} {text.number(numbers[first])} at {text.place(at)}. Under "
-                "split=True they are fractions of each cell, in regions that do not overlap. Divide percentages by 100; "
-                "for regions that overlap, drop split=True."
+                f"{keyword('split', True)} they are fractions of each cell, in regions that do not overlap. Divide "
+                f"percentages by 100; for regions that overlap, drop {keyword('split', True)}."
             )
     is_rounded = (sums > 1 - _ROUNDED_SHARES) & (np.abs(sums - 1) > 1 - WHOLE)
     np.divide(values, sums, out=values, where=is_rounded)

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 from xarray.groupers import Grouper
 
+from xrake.advice import keyword
 from xrake.errors import InputError
 from xrake.labels import text
 from xrake.labels.matching import bounds, periods
@@ -202,7 +203,8 @@ def _labels(source: Source, data: xr.DataArray, labels: Any) -> Any:
         found = getattr(values.dt, part).data
     except (AttributeError, TypeError):
         raise InputError(
-            f"by={labels!r} needs times in {name!r}, and a part of them such as year, month, season or dayofyear."
+            f"{keyword('by', labels)} needs times in {name!r}, and a part of them such as year, month, season or "
+            "dayofyear."
         ) from None
     coords = {dim: data[dim].variable for dim in times.dims if dim in data.coords}
     return xr.DataArray(found, coords, times.dims, part)

@@ -9,6 +9,7 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
+from xrake.advice import argument, keyword
 from xrake.errors import InputError
 from xrake.labels.matching import align
 from xrake.labels.matching.axes import conform, read_axes
@@ -29,7 +30,10 @@ def read_measure(source: Source, data: xr.DataArray, measure: object, keeps_ever
     if not isinstance(measure, list | tuple):
         return _factor(source, data, measure, keeps_every_dim)
     if not measure:
-        raise InputError("measure is an empty list. Name its factors, as in measure=['area', 'duration'].")
+        raise InputError(
+            f"{argument('measure')} is an empty list. Name its factors, as in "
+            f"{keyword('measure', ['area', 'duration'])}."
+        )
     factors = [numeric(_factor(source, data, item, keeps_every_dim), "measure") for item in measure]
     axes = read_axes(data, {}, {}, None)
     variables = [_like(data, conform(factor, axes, "measure")).astype(float) for factor in factors]

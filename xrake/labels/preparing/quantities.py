@@ -6,6 +6,7 @@ import sys
 from typing import Any
 
 import xarray as xr
+from xarray.indexes import PandasIndex
 
 from xrake.errors import InputError
 from xrake.labels.sizes import conversion
@@ -21,6 +22,8 @@ def has_quantity(value: object) -> bool:
 
 def plain(value: Any) -> Any:
     """Give a quantity as an array with its units in an attribute, and any other value as it is."""
+    if isinstance(value, xr.DataArray):
+        value = _with_plain_labels(value)
     if not has_quantity(value):
         return value
     quantity = value.data if isinstance(value, xr.DataArray) else value
@@ -35,6 +38,16 @@ def plain(value: Any) -> Any:
         else xr.DataArray(quantity.magnitude)
     )
     return array.assign_attrs(units=units or "1")
+
+
+def _with_plain_labels(array: xr.DataArray) -> xr.DataArray:
+    """Labels are matched by pandas, so an index of another kind gives way to one of its values."""
+    foreign = [name for name, index in array.xindexes.items() if not isinstance(index, PandasIndex)]
+    if not foreign:
+        return array
+    coords = {name: plain(xr.DataArray(array.coords.variables[name].to_base_variable())) for name in foreign}
+    variables = {name: (coord.dims, coord.values, coord.attrs) for name, coord in coords.items()}
+    return array.drop_indexes(foreign).drop_vars(foreign).assign_coords(variables)
 
 
 def _symbol(symbol: str, name: str) -> str:

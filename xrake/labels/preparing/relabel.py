@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Hashable
+from collections.abc import Container, Hashable, Mapping
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xrake.advice import either, in_python
 from xrake.doubt import Doubt, doubt
 from xrake.labels import text
 from xrake.labels.matching import align, bounds
+from xrake.labels.matching.spelling import respelled
+from xrake.labels.origin import origin_of
 from xrake.labels.sizes.edges import TURN, rounding_of
 from xrake.labels.sizes.horizontal import kind_of
 
@@ -29,6 +32,9 @@ def relabel(
     A margin may end with a dim that is a coordinate of the data, which is a grouping. Other arguments may not.
     The dims `skip` are not the data's, whatever their names.
     """
+    array = in_our_spelling(
+        array, {dim: data[dim] for dim in array.dims if dim in data.coords and dim not in skip}
+    )
     array = on_our_longitudes(array, data, skip)
     for dim in array.dims:
         if dim in skip:
@@ -40,6 +46,15 @@ def relabel(
             _compare_other_labels(array, data, dim, what)
         else:
             array = _by_other_coordinates(array, data, dim, what, is_margin)
+    return array
+
+
+def in_our_spelling(array: xr.DataArray, sources: Mapping[Hashable, object]) -> xr.DataArray:
+    """Text has no types, so the labels of a table take those of the labels that they are to meet."""
+    if origin_of(array) is not None:
+        for dim, source in sources.items():
+            if dim in array.indexes and isinstance(source, xr.DataArray) and source.chunks is None:
+                array = respelled(array, dim, source)
     return array
 
 
@@ -202,8 +217,10 @@ def _doubt_order(
     doubt(
         Doubt.LABELS_DISAGREE,
         f"Along {dim!r}, {what} is matched {how}, but its {name!r} is {text.labels(theirs)} where the data's is "
-        f"{text.labels(ours)}. To match by other labels, make them the index of both, with .swap_dims; if this "
-        f"match is meant, use .drop_vars({name!r}).",
+        f"{text.labels(ours)}. To match by other labels, make them the index of "
+        f"both{in_python(', with .swap_dims')}; if this match is meant, "
+        + either(f"use .drop_vars({name!r})", f"remove {name} from one file")
+        + ".",
     )
 
 

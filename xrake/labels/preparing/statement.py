@@ -16,8 +16,9 @@ from xrake.labels.preparing.couplings import with_couplings
 from xrake.labels.preparing.geometry import checked_shares
 from xrake.labels.preparing.margins import by_name, look_up, read_margins
 from xrake.labels.preparing.measures import read_measure
+from xrake.labels.preparing.own_totals import without_own_totals
 from xrake.labels.preparing.quantities import has_quantity, in_units_of, plain
-from xrake.labels.preparing.relabel import in_codes_of, on_our_longitudes, relabel
+from xrake.labels.preparing.relabel import in_codes_of, in_our_spelling, on_our_longitudes, relabel
 from xrake.margin import Margin
 from xrake.options import WEIGHTINGS, Margins, Missing, Source, Statement
 from xrake.refusals import refuse_combinations
@@ -71,7 +72,7 @@ def state(
     named = {key: _relabel_margin(margin, data, f"margin {key!r}") for key, margin in named.items()}
     statement = Statement(data, named, source if isinstance(source, xr.Dataset) else None, **found)
     refuse_combinations(statement)
-    return batch.repeat(with_couplings(statement, source))
+    return batch.repeat(with_couplings(without_own_totals(statement), source))
 
 
 def _totals_among(source: Source, margins: Margins) -> list[object]:
@@ -98,7 +99,7 @@ def _relabel_margin(margin: Margin, data: xr.DataArray, what: str) -> Margin:
     for name in ("values", *_PER_TOTAL):
         array = getattr(margin, name)
         if isinstance(array, xr.DataArray):
-            array = relabel(array, data, what, is_margin=True, skip=own_dims | set(by))
+            array = relabel(in_our_spelling(array, by), data, what, is_margin=True, skip=own_dims | set(by))
             for dim in set(array.indexes) & set(array.dims) - set(data.dims):
                 groups = by.get(dim, data.coords.get(dim))
                 if isinstance(groups, xr.DataArray) and "flag_meanings" in groups.attrs:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from xrake.advice import keyword
 from xrake.core.arrays import Array
 from xrake.core.losses import Loss
 from xrake.core.system import Side
@@ -101,7 +102,7 @@ def read_scales(entries: Entries, measure: Array | None, absent: Array) -> Scale
         for margin, span, is_mean in zip(entries.margins, entries.spans, are_means, strict=True):
             if is_mean:
                 totals[span] = sums[span] + sizes_of_unstored(entries, margin, span)
-        remedy = "A mean needs coefficients with a positive sum; use how='sum'."
+        remedy = f"A mean needs coefficients with a positive sum; use {keyword('how', 'sum')}."
         refuse(entries, totals < 0, totals, operator.cells, "The coefficients have a negative sum", remedy)
     if measure is not None and entries.grid.families:
         totals[entries.in_array] = _aggregate_sizes(entries, absent)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from xrake.advice import argument, in_python, keyword
 from xrake.core.arrays import Array, times
 from xrake.core.system import Side, System
 from xrake.errors import InputError
@@ -143,8 +144,9 @@ def _read_weights(entries: Entries, cells: Array, totals: Array) -> tuple[Array,
         is_hard = is_given & (total_weights == np.inf)
         if is_given[entries.in_array].any() and not is_hard.any():
             raise InputError(
-                "weights gives every aggregate a finite weight, which leaves no total hard. Pass hard=True to "
-                "hold all the aggregates, hard=False to treat them all as observations, or select the hard ones."
+                f"{argument('weights')} gives every aggregate a finite weight, which leaves no total hard. Pass "
+                f"{keyword('hard', True)} to hold all the aggregates, {keyword('hard', False)} to treat them all as "
+                "observations, or select the hard ones."
             )
     return cell_weights, total_weights
 
@@ -155,7 +157,7 @@ def _read_hard(entries: Entries) -> Array:
     _, flags = read_argument(entries, "hard")
     selected = flags > 0
     if entries.grid.families and not selected.any() and hard is not None:
-        raise InputError(f"hard={hard!r} selects no aggregate. To fix a cell, give it weight inf.")
+        raise InputError(f"{keyword('hard', hard)} selects no aggregate. To fix a cell, give it weight inf.")
     return selected
 
 
@@ -203,8 +205,8 @@ def _dropped(entries: Entries, totals: Side, absent: Array) -> Array | None:
         return None
     if aligned.options.uncovered == "nan" and aligned.is_sparse and aligned.data.data.fill_value == 0:
         raise InputError(
-            "uncovered='nan' would fill a sparse array whose absent cells are zeros. Pass uncovered='zero', or "
-            "give the array fill_value=NaN."
+            f"{keyword('uncovered', 'nan')} would fill a sparse array whose absent cells are zeros. Pass "
+            f"{keyword('uncovered', 'zero')}, or give the array fill_value=NaN."
         )
     is_given = ~np.isnan(totals.observed) | totals.bounded
     dropped = ~entries.operator.reaches(is_given) & ~absent
@@ -224,7 +226,7 @@ def _check_coefficients(entries: Entries, absent: Array) -> None:
         cell_of_stored = np.repeat(np.arange(cell_count), np.diff(matrix.indptr))
         is_faulty = np.zeros((cell_count, 1), bool)
         is_faulty[cell_of_stored[not_finite]] = True
-        remedy = "Use 0 for a cell that does not count, as in coefficients.fillna(0)."
+        remedy = f"Use 0 for a cell that does not count{in_python(', as in coefficients.fillna(0)')}."
         refuse(entries, is_faulty & ~absent, None, 0, "A coefficient is NaN or infinite", remedy)
         matrix.data[not_finite] = 0
         matrix.eliminate_zeros()

@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
+from xrake.advice import argument, keyword
 from xrake.core.arrays import Array
 from xrake.core.losses import Loss
 from xrake.core.system import Side
@@ -28,7 +29,7 @@ def refuse(namer: Namer, mask: Array, values: ArrayLike | None, offset: int, fau
 
 def check_weights(namer: Namer, weights: Array, offset: int) -> None:
     remedy = "Use a positive weight for an observation, inf to hold a value, and 0 to leave it out."
-    refuse(namer, weights < 0, weights, offset, "weights is negative", remedy)
+    refuse(namer, weights < 0, weights, offset, f"{argument('weights')} is negative", remedy)
 
 
 def fill_weights(namer: Namer, weights: Array, values: Array, offset: int) -> Array:
@@ -37,7 +38,14 @@ def fill_weights(namer: Namer, weights: Array, values: Array, offset: int) -> Ar
     if not unknown.any():
         return weights
     remedy = "Give it a weight, or 0 to leave the value out."
-    refuse(namer, unknown & ~np.isnan(values), None, offset, "weights is NaN on an observed value", remedy)
+    refuse(
+        namer,
+        unknown & ~np.isnan(values),
+        None,
+        offset,
+        f"{argument('weights')} is NaN on an observed value",
+        remedy,
+    )
     return np.where(unknown, 1.0, weights)
 
 
@@ -45,16 +53,25 @@ def check_measure(namer: Namer, measure: Array, absent: Array) -> None:
     is_invalid = ~((measure >= 0) & (measure < np.inf))
     if is_invalid.any():
         remedy = "Give every cell that exists a size of zero or more."
-        refuse(namer, is_invalid & ~absent, measure, 0, "measure is negative, infinite or NaN", remedy)
+        refuse(
+            namer,
+            is_invalid & ~absent,
+            measure,
+            0,
+            f"{argument('measure')} is negative, infinite or NaN",
+            remedy,
+        )
 
 
 def check_variance(namer: Namer, variance: Array, given: Array, under_loss: Array, name: str) -> None:
     """Check the variances that the argument `name` gives."""
     is_invalid = given & ((variance < 0) | (variance == np.inf))
     remedy = "A variance is a finite number, zero or more."
-    refuse(namer, is_invalid, variance, 0, f"{name} gives a negative or infinite variance", remedy)
+    refuse(namer, is_invalid, variance, 0, f"{argument(name)} gives a negative or infinite variance", remedy)
     remedy = "Give it a variance, 0 if it is exact. Only a hard total or a fixed cell may leave it out."
-    refuse(namer, np.isnan(variance) & under_loss, None, 0, f"{name} is NaN on an observation", remedy)
+    refuse(
+        namer, np.isnan(variance) & under_loss, None, 0, f"{argument(name)} is NaN on an observation", remedy
+    )
 
 
 def check_bounds(namer: Namer, side: Side, offset: int) -> None:
@@ -80,7 +97,10 @@ def check_values(namer: Namer, side: Side, loss: Loss, offset: int, scale: Array
         # A negative hard total is not under the loss: it is met, or reported as out of reach.
         negative = (y < 0) & ((side.weights < np.inf) | (offset == 0)) & ~side.is_squared
         fault = f"The {loss.name} loss cannot take a negative value"
-        remedy = "If it is noise, set it to 0. Or use loss='gras', which keeps every sign, or 'chi2' or 'quadratic'."
+        remedy = (
+            f"If it is noise, set it to 0. Or use {keyword('loss', 'gras')}, which keeps every sign, or 'chi2' or "
+            "'quadratic'."
+        )
         refuse(namer, negative, y / scale, offset, fault, remedy)
     if loss.needs_bounds:
         _check_within_bounds(namer, side, offset, scale)
@@ -90,8 +110,8 @@ def _check_within_bounds(namer: Namer, side: Side, offset: int, scale: Array | f
     y = side.observed
     under_loss = ~np.isnan(y) & (side.weights < np.inf) & ~side.is_squared
     unbounded = under_loss & ~(np.isfinite(side.lower) & np.isfinite(side.upper))
-    fault = "loss='logistic' needs finite lower and upper bounds, which are lacking"
-    refuse(namer, unbounded, None, offset, fault, "Pass both lower= and upper=.")
+    fault = f"{keyword('loss', 'logistic')} needs finite lower and upper bounds, which are lacking"
+    refuse(namer, unbounded, None, offset, fault, f"Pass both {keyword('lower')} and {keyword('upper')}.")
 
     is_checked = under_loss | (offset == 0)
     remedy = "Widen the bounds, or use another loss, under which such a value is moved inside them."
@@ -99,7 +119,7 @@ def _check_within_bounds(namer: Namer, side: Side, offset: int, scale: Array | f
         outside = beyond & is_checked
         if outside.any():
             first = text.number(_first(bound / scale, outside))
-            fault = f"Under loss='logistic' a value is outside its {word} bound ({first} for the first)"
+            fault = f"Under {keyword('loss', 'logistic')} a value is outside its {word} bound ({first} for the first)"
             refuse(namer, outside, y / scale, offset, fault, remedy)
 
 

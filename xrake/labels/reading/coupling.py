@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
+from xrake.advice import either, in_python, keyword
 from xrake.core.arrays import Array, incidence, ratio
 from xrake.core.operators.differences import Differences, Path
 from xrake.core.system import Smoothing
@@ -39,7 +40,8 @@ def _with_smoothing(model: Model, smooth: Neighbours) -> Model:
     if system.cells.extremes[2]:
         is_unknown = np.isnan(system.cells.observed) & ~system.absent
         remedy = (
-            "Pass missing='mask' if it does not exist, or else fill in a first guess, as with interpolate_na."
+            f"Pass {keyword('missing', 'mask')} if it does not exist, or else fill in a first "
+            f"guess{in_python(', as with interpolate_na')}."
         )
         refuse(
             entries,
@@ -73,7 +75,10 @@ def _require_enough_totals(model: Model, differences: Differences) -> None:
     shape = differences.shape
     axes = [path.axis for path in differences.paths]
     if max(shape[axis] for axis in axes) <= order:
-        raise InputError(f"Smooth has order={order}, which needs more than {order} cells in a row. Lower it.")
+        raise InputError(
+            either(f"Smooth has order={order}", f"--order is {order}")
+            + f", which needs more than {order} cells in a row. Lower it."
+        )
     series_shape = [1 if axis in axes else length for axis, length in enumerate(shape)]
     series = np.broadcast_to(np.arange(np.prod(series_shape)).reshape(series_shape), shape).reshape(-1, 1)
     reaches = sp.csr_array(incidence(series, series.max() + 1) @ abs(model.system.operator.matrix).T > 0)
@@ -81,7 +86,10 @@ def _require_enough_totals(model: Model, differences: Differences) -> None:
     is_first = np.zeros((len(series), 1), bool)
     is_first[np.unique(series, return_index=True)[1]] = True
     dims = text.labels([entries.grid.core[axis] for axis in axes])
-    fault = f"Smooth has order={order}, which needs {order} totals along {dims}, but has fewer (their count follows)"
+    fault = (
+        either(f"Smooth has order={order}", f"--order is {order}")
+        + f", which needs {order} totals along {dims}, but has fewer (their count follows)"
+    )
     remedy = "Lower the order, or give more totals."
     refuse(entries, is_first & (counts > 0) & (counts < order), counts, 0, fault, remedy)
 
@@ -110,7 +118,15 @@ def _require_proportional_bounds(model: Model, groups: Array) -> None:
         least = np.full((groups.max() + 1, factors.shape[1]), np.nan)
         np.fmin.at(least, groups, factors)
         differs = factors - least[groups] > _PROPORTIONAL * np.abs(factors)
-        fault = "With same, loss='logistic' needs bounds that are one multiple of all the tied values, which they are not"
+        fault = (
+            f"With same, {keyword('loss', 'logistic')} needs bounds that are one multiple of all the tied values, "
+            "which they are not"
+        )
         refuse(
-            model.entries, differs, None, 0, fault, "Pass bounds such as upper=3 * data, or use another loss."
+            model.entries,
+            differs,
+            None,
+            0,
+            fault,
+            f"Pass bounds such as {either('upper=3 * data', 'an array in --upper')}, or use another loss.",
         )

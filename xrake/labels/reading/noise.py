@@ -7,6 +7,7 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
+from xrake.advice import argument
 from xrake.core.arrays import Array, ratio
 from xrake.core.uncertainty.noise import Noise
 from xrake.core.uncertainty.products import Products
@@ -131,7 +132,7 @@ def _covariance_factor(model: Model) -> Array:
     largest = eigenvalues.max()
     if eigenvalues.min() < -_CORRELATION_TOL * largest:
         raise InputError(
-            "covariance is not positive semi-definite: as a correlation matrix it has the eigenvalue "
+            f"{argument('covariance')} is not positive semi-definite: as a correlation matrix it has the eigenvalue "
             f"{eigenvalues.min():.3g}, so some sum would have a negative variance. Check how it was computed."
         )
     eigenvalues = np.where(eigenvalues > _RANK_TOL * largest, eigenvalues, 0.0)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from xrake.advice import in_python
 from xrake.core.arrays import Array, ratio
 from xrake.core.uncertainty.products import Products
 from xrake.labels.reading.assemble import Model
@@ -34,7 +35,10 @@ def past_errors(model: Model) -> Array:
     unusable = (~np.isfinite(errors)).sum(axis=2)
     is_exact = np.isnan(errors).all(axis=2) & ~may_move
     fault = f"Some of the {errors.shape[2]} errors of Residuals are NaN or infinite (their count follows)"
-    remedy = "Drop those times, as with errors.dropna(dim), or fill them; zeros say that a value is exact."
+    remedy = (
+        f"Drop those times{in_python(', as with errors.dropna(dim)')}, or fill them; "
+        "zeros say that a value is exact."
+    )
     refuse(entries, (unusable > 0) & is_given & ~is_exact, unusable, 0, fault, remedy)
     if (is_given == is_given[:, :1]).all():
         is_given = is_given[:, :1]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from xrake.advice import keyword
 from xrake.core.arrays import Array, take_columns
 from xrake.core.system import Side
 from xrake.core.uncertainty.noise import Noise
@@ -79,8 +80,11 @@ class Samples:
             check(values[cell_count:], system.totals, scales.totals, cell_count)
         except InputError as error:
             if not self.are_generated:
-                raise InputError(f"Monte Carlo rakes each draw, and some cannot be raked. {error}") from None
+                raise InputError(
+                    f"Monte Carlo rakes each draw, and some cannot be raked. {error.advice}"
+                ) from None
             raise InputError(
-                f"Some normal samples cannot be raked, and none is dropped or clipped. {error} Otherwise pass "
-                "draws= from a distribution that stays in range, such as the lognormal, or use uncertainty='delta'."
+                f"Some normal samples cannot be raked, and none is dropped or clipped. {error.advice} Otherwise pass "
+                f"{keyword('draws')} from a distribution that stays in range, such as the lognormal, or use "
+                f"{keyword('uncertainty', 'delta')}."
             ) from None

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xrake.advice import keyword
 from xrake.core.arrays import Array
 from xrake.errors import InputError
 from xrake.labels.reading.assemble import Model
@@ -92,8 +93,8 @@ def _cells_under(model: Model, totals: dict[Hashable, Array], members: dict[Hash
         joined_size = table.merge(counts, on=keys)["count"].sum()
         if joined_size > _MOST_ADDED:
             raise InputError(
-                f"unreachable='spread' would add more than {_MOST_ADDED:,} cells to the sparse array. "
-                "Store a few cells under those totals, or pass unreachable='skip'."
+                f"{keyword('unreachable', 'spread')} would add more than {_MOST_ADDED:,} cells to the sparse array. "
+                f"Store a few cells under those totals, or pass {keyword('unreachable', 'skip')}."
             )
         table = table.merge(pairs, on=keys)
 

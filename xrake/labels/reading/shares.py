@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from xrake.advice import keyword
 from xrake.core.arrays import Array, sum_by
 from xrake.core.reductions.shares import Wholes, find_shares
 from xrake.core.system import Shares
@@ -36,7 +37,7 @@ def with_shares(model: Model) -> Model:
     for margin, span in margins:
         if len(margin.families) > 1:
             raise InputError(
-                f"{margin.target.what} has how='share', and aggregate labels too. Drop those from it."
+                f"{margin.target.what} has {keyword('how', 'share')}, and aggregate labels too. Drop those from it."
             )
         within = entries.aligned.shared_within[margin.target.name]
         shares = find_shares(system, is_hard, *_groups(model, margin, span, within))
@@ -105,7 +106,7 @@ def _check_shares(model: Model, shares: Shares) -> None:
     holds_cells = system.operator.matvec(~system.absent * 1.0) > 0
     is_empty = of_its_group(np.nan_to_num(values)) == 0
     for mask, fault, remedy in (
-        (values < 0, "A share is negative", "Give totals with how='sum'."),
+        (values < 0, "A share is negative", f"Give totals with {keyword('how', 'sum')}."),
         (np.isnan(values) & is_in_use & holds_cells, "A share is NaN", "Give it one, or give totals."),
         (is_in_use & is_empty, "The shares add up to zero", "Use NaN where there are none."),
     ):

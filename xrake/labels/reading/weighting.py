@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from xrake.advice import either, in_python, keyword
 from xrake.core.arrays import Array, ratio
 from xrake.core.losses import Data, Loss
 from xrake.core.system import Side, System
@@ -180,13 +181,18 @@ def _singular(model: Model, entries: int, sources: int) -> InputError:
     arguments = model.entries.aligned.arguments
     cause = "some of them are exact sums or copies of others"
     if "errors" in arguments:
-        remedy = "Give Residuals a shrink above 0, such as 0.1"
+        remedy = either(
+            "Give Residuals a shrink above 0, such as 0.1",
+            "Give --residuals the key shrink, as in FILE,shrink=0.1",
+        )
         cause = f"there are only {sources} past errors" if sources < entries else cause
     elif "covariance" not in arguments:
-        remedy = "Give more draws, or pass covariance=xrake.Residuals(draws - mean, dim, shrink=0.1)"
+        remedy = "Give more draws" + in_python(
+            ", or pass covariance=xrake.Residuals(draws - mean, dim, shrink=0.1)"
+        )
     else:
         remedy = "Make such totals hard, or add a little to the diagonal"
     return InputError(
-        f"weights='inverse_covariance' must invert the covariance of {entries:,} observations, but it is singular: "
-        f"{cause}. {remedy}; or use weights='inverse_variance'."
+        f"{keyword('weights', 'inverse_covariance')} must invert the covariance of {entries:,} observations, but it "
+        f"is singular: {cause}. {remedy}; or use {keyword('weights', 'inverse_variance')}."
     )

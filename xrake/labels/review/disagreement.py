@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from xrake.advice import keyword
 from xrake.core.arrays import Array, ratio
 from xrake.core.passes import connected_components
 from xrake.core.system import Finding
@@ -152,14 +153,14 @@ def cells_in_the_way(model: Model, found: Finding) -> list[str]:
         lines.append(
             f"The data's zeros are the cause: {zeros:,} cells under these totals are zero, and the "
             f"{system.loss.name} loss keeps them so. Give those that could be positive a small value, or pass "
-            "loss='quadratic' with lower=0."
+            f"{keyword('loss', 'quadratic')} with {keyword('lower', 0)}."
         )
     elif model.entries.aligned.is_sparse:
         lines.append("The zeros that the sparse array leaves out may be the cause, since they stay zero.")
     if absent and trials.with_imputed_cells():
         lines.append(
             f"{absent:,} cells under these totals are NaN or absent, and count as zero. If they are unknown, pass "
-            "missing='impute'."
+            f"{keyword('missing', 'impute')}."
         )
     return lines
 

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from xrake.advice import keyword
 from xrake.core.arrays import largest_first
 from xrake.core.system import Finding, Kind
 from xrake.errors import ConvergenceError, InfeasibleError, RakeError
@@ -128,5 +129,5 @@ def failure(model: Model, findings: list[Finding], request: Request) -> RakeErro
 def unmatched(names: list[str]) -> str:
     """Describe the totals whose label the data lacks."""
     shown = text.listing(names[: text.SHOWN], len(names), "\n  ")
-    remedy = "The data lacks those labels. Pass unreachable='skip' to leave them out."
+    remedy = f"The data lacks those labels. Pass {keyword('unreachable', 'skip')} to leave them out."
     return f"{HEADINGS[Kind.UNREACHABLE]}:\n  {shown}\n{remedy}"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from xrake.advice import argument, keyword, on_the_margin
 from xrake.core.arrays import times
 from xrake.core.system import Finding, Kind
 from xrake.labels import text
@@ -13,8 +14,8 @@ from xrake.labels.structure.aligned import AlignedMargin
 from xrake.options import Request
 
 WIDEN_BOUNDS = (
-    "Widen the bounds or change the values. A fixed value stays, a zero moves only under loss='quadratic', "
-    "and a sign changes only under that or loss='chi2'."
+    "Widen the bounds or change the values. A fixed value stays, a zero moves only under "
+    f"{keyword('loss', 'quadratic')}, and a sign changes only under that or {keyword('loss', 'chi2')}."
 )
 
 _NEARLY_MET = 1e-7
@@ -36,8 +37,8 @@ def remedies(model: Model, found: Finding, request: Request) -> list[str]:
         return _for_unsolved(model, found, request)
     if found.kind == Kind.UNDETERMINED:
         return [
-            "The cells that are left do not add up to their totals. Give another total over them, or a "
-            "guess with a small weight; missing='mask' leaves them out."
+            "The cells that are left do not add up to their totals. Give another total over them, or a guess with a "
+            f"small weight; {keyword('missing', 'mask')} leaves them out."
         ]
     if found.kind == Kind.OUTSIDE_BOUNDS:
         return [WIDEN_BOUNDS]
@@ -53,27 +54,30 @@ def _for_unsolved(model: Model, found: Finding, request: Request) -> list[str]:
     system = model.system
     share = found.shares.max()
     if found.kind == Kind.ILL_CONDITIONED:
-        out = ["uncertainty='monte_carlo' needs no derivative."]
+        out = [f"{keyword('uncertainty', 'monte_carlo')} needs no derivative."]
     elif found.kind == Kind.UNSETTLED:
-        out = ["Raise max_iter if it was set. A covariance with a larger diagonal is better conditioned."]
+        out = [
+            f"Raise {argument('max_iter')} if it was set. A covariance with a larger diagonal is better conditioned."
+        ]
     elif found.kind == Kind.OUT_OF_STEPS:
-        out = ["Raise max_iter: it was still at work when it reached that."]
+        out = [f"Raise {argument('max_iter')}: it was still at work when it reached that."]
         if request.method == "ipf":
-            out.append("method='newton' needs far fewer steps.")
+            out.append(f"{keyword('method', 'newton')} needs far fewer steps.")
     else:
         out = [
             "It stalled, so more steps would not help; and it found no proof that the totals cannot be met."
         ]
         if request.tol < share < _NEARLY_MET:
             out.append(
-                f"Rounding keeps it from tol, and tol={text.round_up(_TOL_MARGIN * share)} accepts that."
+                f"Rounding keeps it from tol, and {keyword('tol', float(text.round_up(_TOL_MARGIN * share)))} "
+                "accepts that."
             )
         elif np.abs(found.given).max() / _OVERFLOW > np.nanmax(np.abs(system.cells.observed), initial=0) > 0:
             out.append(
                 "The totals are too many times the data for this loss. Scale the data toward them first."
             )
     if system.batch * system.operator.components.count > 1:
-        out.append("errors='flag' returns the other problems.")
+        out.append(f"{keyword('errors', 'flag')} returns the other problems.")
     return out
 
 
@@ -82,10 +86,11 @@ def _for_infeasible(model: Model, found: Finding) -> list[str]:
         return as_shares(model, found) or [_tolerate(found)]
     if found.kind == Kind.UNREACHABLE:
         if model.entries.aligned.options.unreachable == "spread" or not _have_cells(model, found):
-            skip = "They have no cell that could take a share. Pass unreachable='skip' to leave them out."
+            skip = f"They have no cell that could take a share. Pass {keyword('unreachable', 'skip')} to leave them out."
             return [*_why_no_cells(model, found), skip]
         return [
-            "Pass unreachable='skip' to leave them out, or unreachable='spread' to share each among its zeros."
+            f"Pass {keyword('unreachable', 'skip')} to leave them out, or {keyword('unreachable', 'spread')} to "
+            "share each among its zeros."
         ]
 
     out = ["Change those totals or the bounds, or give a hard total a finite weight."]
@@ -128,7 +133,7 @@ def as_shares(model: Model, found: Finding) -> list[str]:
         whole = np.nansum(given[span, found.columns[0] % given.shape[1]])
         is_whole = np.isclose(whole, [1, 100], rtol=_ROUNDED_SHARES).any()
         if is_whole and target.how == "sum" and found.shares.max() > _FAR_APART:
-            return [f"If {target.what} holds percentages or fractions, write xrake.Margin(..., how='share')."]
+            return [f"If {target.what} holds percentages or fractions, {on_the_margin('how', 'share')}."]
     return []
 
 
@@ -166,10 +171,14 @@ def _uncertain_totals(model: Model, found: Finding) -> list[str]:
             names.append(target.what)
     if not names or not Trials(model, found).with_soft(is_chosen):
         return []
-    weighting = "" if model.entries.aligned.options.weighting else ", and pass weights='inverse_variance'"
+    weighting = (
+        ""
+        if model.entries.aligned.options.weighting
+        else f", and pass {keyword('weights', 'inverse_variance')}"
+    )
     return [
-        f"The totals of {' and '.join(names)} have a variance, but are hard. To make them soft, so that they give way "
-        f"by their variances, write xrake.Margin(..., weights=1){weighting}."
+        f"The totals of {' and '.join(names)} have a variance, but are hard. To make them soft, so that they give "
+        f"way by their variances, {on_the_margin('weights', 1)}{weighting}."
     ]
 
 
@@ -181,7 +190,7 @@ def _tolerate(found: Finding) -> str:
         )
     return (
         f"The largest change is {share:.2g} of a total. If the totals were only rounded, "
-        f"consistency_tol={text.round_up(share)} accepts it."
+        f"{keyword('consistency_tol', float(text.round_up(share)))} accepts it."
     )
 
 
@@ -203,7 +212,8 @@ def _other_losses(model: Model, found: Finding) -> list[str]:
     if found.entries[0] >= model.system.operator.cells and not Trials(model, found).with_either_sign():
         return []
     return [
-        f"The {loss.name} loss keeps the signs of the cells. Under loss='chi2' they may change, and the totals be met."
+        f"The {loss.name} loss keeps the signs of the cells. Under {keyword('loss', 'chi2')} they may change, and "
+        "the totals be met."
     ]
 
 
@@ -224,9 +234,9 @@ def _hard_hint(model: Model, found: Finding) -> list[str]:
         count = np.isin(positions[dim], coarsest).sum()
         if count:
             labels = axis.label(coarsest).tolist()
-            options.append((count, repr({dim: labels[0] if len(labels) == 1 else labels})))
-    choice = min(options)[1] if options and not aligned.margins else "False"
+            options.append((count, {dim: labels[0] if len(labels) == 1 else labels}))
+    choice = min(options, key=lambda option: option[0])[1] if options and not aligned.margins else False
     return [
         "Every aggregate was taken as hard. If some are noisy estimates, name the trusted ones, as in "
-        f"hard={choice}, and the rest become observations."
+        f"{keyword('hard', choice)}, and the rest become observations."
     ]

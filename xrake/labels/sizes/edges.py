@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xrake.advice import in_python
 from xrake.core.arrays import Array
 from xrake.doubt import Doubt, doubt
 from xrake.errors import InputError
@@ -74,7 +75,9 @@ def edges_of(array: Source, name: Hashable, holder: object = None) -> Edges:
         doubt(
             Doubt.LABELS_DISAGREE,
             f"{name!r} runs from {centres.min():g} to {centres.max():g}, so some meridians are counted twice. Drop "
-            f"the repeated column, as with .isel({coord.dims[0]}=slice(-1)); or give bounds that halve its cells.",
+            "the repeated column"
+            + in_python(f", as with .isel({coord.dims[0]}=slice(-1))")
+            + "; or give bounds that halve its cells.",
         )
     if kind.endswith("lat"):
         if np.abs(centres).max() > POLE + error:

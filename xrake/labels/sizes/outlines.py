@@ -12,6 +12,7 @@ import pyproj
 import shapely
 import xarray as xr
 
+from xrake.advice import either, keyword
 from xrake.core.arrays import Array, ratio
 from xrake.doubt import Doubt, doubt
 from xrake.errors import InputError
@@ -170,7 +171,7 @@ class Outlines:
             if crs is not None and crs.is_geographic and np.abs(grid.holder[grid.x].values).max() > TURN:
                 raise InputError(
                     f"{self.what} is in degrees, but the data's {grid.x!r} and {grid.y!r} are not, and it has no "
-                    "reference system. Give it one, as with data.rio.write_crs(...)."
+                    f"reference system. Give it one{either(', as with data.rio.write_crs(...)', ' in its file')}."
                 )
             return polygons, 1.0
         crs = crs or grid.crs
@@ -241,5 +242,6 @@ class Outlines:
         )
         return InputError(
             f"No polygon of {self.what} holds a cell: they span {text.labels(self.extent)}, and the data has "
-            f"{ranges}. Check the reference system of each; for regions smaller than a cell, pass split=True."
+            f"{ranges}. Check the reference system of each; for regions smaller than a cell, pass "
+            f"{keyword('split', True)}."
         )

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xrake.advice import argument, either
 from xrake.core.arrays import Array, ratio
 from xrake.doubt import Doubt, doubt
 from xrake.errors import InputError
@@ -41,8 +42,8 @@ def overlap(
     for array, name in ((data, "the data"), (totals, what)):
         if dim not in array.dims or dim not in array.coords:
             raise InputError(
-                f"overlap names {dim!r}, which is not a labelled dim of {name}. Both need it under that name: "
-                f"the data has {text.labels(data.dims)}, and {what} has {text.labels(totals.dims)}."
+                f"{argument('overlap')} names {dim!r}, which is not a labelled dim of {name}. Both need it under "
+                f"that name: the data has {text.labels(data.dims)}, and {what} has {text.labels(totals.dims)}."
             )
     kind = kind_of(source if isinstance(source, xr.Dataset) else data, dim) or ""
     if steps.is_time(data.get_index(dim)):
@@ -119,8 +120,13 @@ def _edges(
             found.append(Edges(low, low + 1, 0.0))
         elif is_age and (index % 1 == 0).all():
             raise InputError(
-                f"The labels of {dim!r} ({text.labels(index)}) may be the starts or the middles of its groups. "
-                "Give intervals, such as pd.IntervalIndex.from_breaks([0, 5, 15, np.inf], closed='left')."
+                f"The labels of {dim!r} ({text.labels(index)}) may be the starts or the middles of its groups. Give "
+                "intervals"
+                + either(
+                    ", such as pd.IntervalIndex.from_breaks([0, 5, 15, np.inf], closed='left')",
+                    " as CF bounds",
+                )
+                + "."
             )
         else:
             described = dataset if isinstance(dataset, xr.Dataset) and array is data else array

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xrake.advice import either, in_python, keyword
 from xrake.core.arrays import Array
 from xrake.doubt import Doubt, doubt
 from xrake.errors import InputError, MissingExtra
@@ -84,7 +85,8 @@ def shares(frame: Any, dim: Hashable, data: xr.DataArray, source: Source, margin
     if not grid.has_axes:
         raise InputError(
             "Polygons can split only a grid whose axes are longitude and latitude, or the x and y of a known "
-            "reference system. Drop split=True, or give the shares as coefficients."
+            f"reference system. Drop {keyword('split', True)}, or give the shares "
+            f"{either('as coefficients', 'with the key coefficients')}."
         )
     regions = Outlines(frame, dim, grid, margin)
     columns, rows = grid.edges
@@ -99,9 +101,9 @@ def shares(frame: Any, dim: Hashable, data: xr.DataArray, source: Source, margin
     if sums.max() > 1 + _OVERLAP:
         worst = cell == cell[sums.argmax()]
         raise InputError(
-            f"The regions {text.labels(regions.names[numbers[worst]])} overlap: together they cover "
-            f"{sums.max():.4g} of a cell. Keep one set of regions that do not, or cut one out of the other "
-            "with .difference()."
+            f"The regions {text.labels(regions.names[numbers[worst]])} overlap: together they cover {sums.max():.4g} "
+            "of a cell. Keep one set of regions that do not, or cut one out of the "
+            f"other{in_python(' with .difference()')}."
         )
     shape = (len(found), len(rows.low), len(columns.low))
     stored = sparse.COO([numbers, row, column], share / np.maximum(sums, 1), shape, has_duplicates=False)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from xrake.advice import argument, either, keyword
 from xrake.doubt import Doubt, doubt
 from xrake.errors import InputError
 from xrake.labels.matching import units as spelling
@@ -83,11 +84,14 @@ def _units(array: xr.DataArray, what: str) -> str:
         return "1"
     if text is None:
         remedy = (
-            "Pass xrake.Margin(totals, units=...)"
+            either(
+                "Pass xrake.Margin(totals, units=...)",
+                "Give them with the margin's key units, as in --margin FILE,units=Mt/yr, or with --units",
+            )
             if what.startswith("margin")
             else "Set its attribute 'units'"
         )
-        raise InputError(f"convert_units needs the units of {what}, which has none. {remedy}.")
+        raise InputError(f"{argument('convert_units')} needs the units of {what}, which has none. {remedy}.")
     return text
 
 
@@ -132,7 +136,8 @@ def _conversion(
         )
     if offset and is_sum:
         raise InputError(
-            f"A sum of temperatures in {given!r} cannot be converted to {wording}. For means, pass how='mean'."
+            f"A sum of temperatures in {given!r} cannot be converted to {wording}. For means, pass "
+            f"{keyword('how', 'mean')}."
         )
     if (
         adds_rates
@@ -143,7 +148,8 @@ def _conversion(
         doubt(
             Doubt.ATTRIBUTES_DISAGREE,
             f"{target.what} is in {given!r}, and is taken as the plain sum of the rates of all its time steps. For a "
-            "mean rate, pass how='mean'; for an amount, give it in those units, with 'duration' in measure.",
+            f"mean rate, pass {keyword('how', 'mean')}; for an amount, give it in those units, with 'duration' in "
+            f"{argument('measure')}.",
         )
     return slope, offset
 
@@ -153,11 +159,16 @@ def _remedy(difference: str, is_sum: bool) -> str:
         return "Correct the units."
     if is_sum and difference == "the dimension time^-1 is missing":
         return (
-            "Drop 'duration' from measure, or give the totals as amounts or, with how='mean', as mean rates."
+            f"Drop 'duration' from measure, or give the totals as amounts or, with {keyword('how', 'mean')}, as mean "
+            "rates."
         )
     lacking = [name for name, sign in (("'area'", "area"), ("'duration'", "time")) if sign in difference]
     if lacking and is_sum and "time^" not in difference:
-        return f"Put {' and '.join(lacking)} in measure, which may be a list; or, for means, pass how='mean'."
+        return (
+            f"Put {' and '.join(lacking)} "
+            + either("in measure, which may be a list", "in --measure, as in --measure area,duration")
+            + f"; or, for means, pass {keyword('how', 'mean')}."
+        )
     if "length^3" in difference.replace("^-", "^") and "mass" in difference:
         return "No density is assumed. A millimetre of water is 1 kg m-2, so give such totals the units 'kg m-2'."
     return "Correct the units, or multiply the data or the totals by what is lacking, such as a density."

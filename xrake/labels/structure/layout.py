@@ -12,13 +12,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xrake.advice import argument, either, keyword
 from xrake.core.arrays import Array
 from xrake.core.losses import find_loss
 from xrake.correlations import Residuals
 from xrake.errors import InputError
 from xrake.labels import text
 from xrake.labels.matching import align, bounds
-from xrake.labels.matching.axes import Axis, conform, default_aggregates, read_axes
+from xrake.labels.matching.axes import Axis, as_aggregate, conform, default_aggregates, read_axes
 from xrake.labels.matching.groups import Grouping
 from xrake.labels.matching.numeric import numeric
 from xrake.labels.structure.aligned import OF_TOTALS, Aligned, AlignedMargin, Options, twin
@@ -80,10 +81,18 @@ class Layout:
             Target(name, margin, statement, self.axes) for name, margin in statement.margins.items()
         ]
         self.draw_source = self._draw_source()
+        if not self.aggregated and isinstance(statement.hard, Mapping) and statement.hard:
+            dim, label = next(iter(statement.hard.items()))
+            if dim in self.axes and isinstance(label, Hashable):
+                raise InputError(
+                    f"{argument('hard')} chooses among the totals, but no label is named as one. "
+                    f"{as_aggregate(dim, label, {})}."
+                )
         if not self.aggregated and not self.targets:
             raise InputError(
-                "There are no totals to rake to: no dim has the aggregate label 0, and there are no margins. "
-                "Name the labels that hold totals, as in aggregate={'cause': 'all'}, or pass totals as margins."
+                "There are no totals to rake to: no dim has the aggregate label 0, and there are no margins. Name "
+                f"the labels that hold totals, as in {keyword('aggregate', {'cause': 'all'})}, or pass totals "
+                f"{either('as margins', 'with --margin')}."
             )
 
         wholes = {
@@ -106,8 +115,8 @@ class Layout:
         for name in _PER_ENTRY:
             value = getattr(statement, name)
             if value is not None and not isinstance(value, str):
-                array = numeric(value, name)
-                self.arguments[name] = conform(array, self.axes, name, free=[self.draws])
+                array = numeric(value, argument(name))
+                self.arguments[name] = conform(array, self.axes, argument(name), free=[self.draws])
         if statement.hard is not None:
             self.arguments["hard"] = self._hard_mask(statement.hard)
         if isinstance(statement.missing, xr.DataArray):
@@ -221,8 +230,8 @@ class Layout:
         needed = [name for dim in self.summed for name in (dim, twin(dim))]
         if not set(needed) <= set(array.dims) <= {*self.axes, *twins}:
             raise InputError(
-                f"covariance has the dims {text.labels(array.dims)}, but needs {', '.join(map(repr, needed))}. "
-                "For independent values, pass variance= instead."
+                f"{argument('covariance')} has the dims {text.labels(array.dims)}, but needs "
+                f"{', '.join(map(repr, needed))}. For independent values, pass {keyword('variance')} instead."
             )
         return {"covariance": conform(array, self.axes | twins, "covariance")}
 
@@ -253,12 +262,14 @@ class Layout:
         arrays = [self.data] + [target.values for target in self.targets]
         with_draws = [array for array in arrays if self.draws in array.dims]
         if not with_draws:
-            raise InputError(f"draws={self.draws!r} is not a dim of the data: {text.labels(self.data.dims)}.")
+            raise InputError(
+                f"{keyword('draws', self.draws)} is not a dim of the data: {text.labels(self.data.dims)}."
+            )
         source = with_draws[0]
         if source.sizes[self.draws] < 2:
             raise InputError(
-                f"There is only one draw along {self.draws!r}, and a variance needs two or more. "
-                "Select that draw and leave out draws=."
+                f"There is only one draw along {self.draws!r}, and a variance needs two or more. Select that draw "
+                f"and leave out {keyword('draws')}."
             )
         return source
 
@@ -282,7 +293,7 @@ class Layout:
             mask = numeric(mask, name)
         if mask.dtype != bool:
             raise InputError(
-                f"{name} must be boolean, not {mask.dtype}. Compare it first, as in {name}=flags == 1."
+                f"{argument(name)} must be boolean, not {mask.dtype}. Compare it first, as in {name}=flags == 1."
             )
         return conform(mask, self.axes, name, fill=False)
 
@@ -306,7 +317,9 @@ class Layout:
         picks = []
         sizes = {}
         for selection in selections:
-            pick = {dim: select(self.axes, dim, labels, "hard") for dim, labels in selection.items()}
+            pick = {
+                dim: select(self.axes, dim, labels, argument("hard")) for dim, labels in selection.items()
+            }
             picks.append(pick)
             sizes.update({dim: self.axes[dim].size for dim in pick})
         chosen = np.zeros(list(sizes.values()), bool)

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 import xarray as xr
 
+from xrake.advice import keyword
 from xrake.core.arrays import Array, index_type
 from xrake.core.operators.family import Family
 from xrake.errors import InputError
@@ -70,7 +71,8 @@ class MarginRows:
         self.flat = np.concatenate(flats)
         if target.split and len(self.families) > 1:
             raise InputError(
-                f"{target.what} has split=True, so it cannot have the data's aggregate labels too. Drop those from it."
+                f"{target.what} has {keyword('split', True)}, so it cannot have the data's aggregate labels too. "
+                "Drop those from it."
             )
 
     def _keys(self, dim: Hashable) -> list[Key]:

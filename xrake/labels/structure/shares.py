@@ -7,6 +7,7 @@ from collections.abc import Hashable
 
 import numpy as np
 
+from xrake.advice import keyword
 from xrake.errors import InputError
 from xrake.labels import text
 from xrake.labels.matching import align
@@ -23,11 +24,12 @@ def normalised_dims(target: Target, statement: Statement) -> list[Hashable]:
     dims = [dim for dim in target.axes if dim not in statement.batch_dims]
     if not dims:
         raise InputError(
-            f"{target.what} has how='share', but no dim over which to share. Give one for each group."
+            f"{target.what} has {keyword('how', 'share')}, but no dim over which to share. Give one for each group."
         )
     if target.coefficients is not None and not target.margin.split:
         raise InputError(
-            f"{target.what} has how='share', but totals with coefficients have no whole. Use how='sum'."
+            f"{target.what} has {keyword('how', 'share')}, but totals with coefficients have no whole. Use "
+            f"{keyword('how', 'sum')}."
         )
     # They are the structure of the problem, so they are read even if they are chunked.
     shares = align.dense(target.values.variable).compute(scheduler="sync")

@@ -9,6 +9,7 @@ from collections.abc import Hashable, Mapping, Sequence
 import numpy as np
 import xarray as xr
 
+from xrake.advice import keyword
 from xrake.core.arrays import Array
 from xrake.errors import InputError
 from xrake.labels.matching import align
@@ -55,7 +56,7 @@ class SparseGrid(Grid):
             if size > MOST_UNKNOWNS:
                 raise InputError(
                     "The sparse array's fill_value is NaN, so each of its absent cells would be an unknown to "
-                    "impute. Pass missing='mask' if they do not exist."
+                    f"impute. Pass {keyword('missing', 'mask')} if they do not exist."
                 )
             return np.arange(size)
         coords = data.data.asformat("coo").coords
@@ -145,12 +146,14 @@ def _check_fill(aligned: Aligned, fill: float) -> None:
     if has_absent_cells and _dense_bounds_exclude_zero(aligned):
         raise InputError(
             "The absent cells of the sparse array are zeros, which must stay, and the bounds exclude zero. To bound "
-            "the stored cells alone, pass sparse bounds, or give the array fill_value=NaN with missing='mask'."
+            "the stored cells alone, pass sparse bounds, or give the array fill_value=NaN with "
+            f"{keyword('missing', 'mask')}."
         )
     if aligned.loss.degree == 2:
         raise InputError(
-            f"Under loss={aligned.loss.name!r} zeros may move, which would fill the sparse array. If absent cells must "
-            "stay empty, give the array fill_value=NaN and pass missing='mask'; otherwise make it dense."
+            f"Under {keyword('loss', aligned.loss.name)} zeros may move, which would fill the sparse array. If "
+            f"absent cells must stay empty, give the array fill_value=NaN and pass {keyword('missing', 'mask')}; "
+            "otherwise make it dense."
         )
 
 

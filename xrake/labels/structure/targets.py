@@ -8,6 +8,7 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 import xarray as xr
 
+from xrake.advice import argument, either, keyword
 from xrake.core.arrays import Array
 from xrake.errors import InputError
 from xrake.labels import text
@@ -61,7 +62,7 @@ class Target:
         unused = set(by) - {by_key(dim, by) for dim in dims}
         if unused:
             raise InputError(
-                f"by names {text.labels(unused)}, but the dims of {self.what} are {text.labels(dims)}."
+                f"{argument('by')} names {text.labels(unused)}, but the dims of {self.what} are {text.labels(dims)}."
             )
         self.kept: dict[Hashable, Array] = {}
         self.groupings: dict[Hashable, Grouping] = {}
@@ -117,14 +118,19 @@ class Target:
                 "dayofweek",
             ):
                 raise InputError(
-                    f"The dim {dim!r} of {self.what} is not a dim or coordinate of the data. For totals by "
-                    f"{dim}, write xrake.Margin(totals, by='{times[0]}.{dim}')."
+                    f"The dim {dim!r} of {self.what} is not a dim or coordinate of the data. For totals by {dim}, "
+                    + either(
+                        f"write xrake.Margin(totals, by='{times[0]}.{dim}')", f"add --by {times[0]}.{dim}"
+                    )
+                    + "."
                 )
             raise InputError(
                 f"The dim {dim!r} of {self.what} is not a dim or coordinate of the data "
-                f"({text.labels({**data.sizes, **data.coords})}). Rename it, say which cells belong to each of "
-                f"its labels with xrake.Margin(..., by={{{dim!r}: labels}}), or name it in draws=. For one "
-                f"problem for each of its labels, pass batch={dim!r}."
+                f"({text.labels({**data.sizes, **data.coords})}). Rename it, say which cells belong to each of its "
+                "labels with "
+                + either(f"xrake.Margin(..., by={{{dim!r}: labels}})", f"--by {dim}=FILE:VAR")
+                + f", or name it in {keyword('draws')}. For one problem for each of its labels, pass "
+                f"{keyword('batch', dim)}."
             )
 
     def _match_kept(self, dim: Hashable, axis: Axis) -> Array:

@@ -5,13 +5,15 @@ from __future__ import annotations
 import contextlib
 import re
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xrake.labels.matching import align
+
+Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
 _START_OF_YEAR = {"year": 0, "month": 1, "day": 1, "hour": 0, "minute": 0, "second": 0}
 """The fields of a date in the order in which they are typed, with their values if they are left out."""
@@ -69,7 +71,7 @@ def labels_of(source: xr.DataArray) -> pd.Index:
     return pd.Index(pd.unique(values.ravel())).dropna()
 
 
-def relabel(table: xr.Dataset, dim: Hashable, source: xr.DataArray) -> xr.Dataset:
+def respelled(table: Labelled, dim: Hashable, source: xr.DataArray) -> Labelled:
     """Give a table's labels on `dim` the type of those in `source`, since text has none."""
     known = labels_of(source)
     if table.get_index(dim).isin(known).all():
