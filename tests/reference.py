@@ -117,15 +117,15 @@ _THRESHOLDS = (
     "core.linear.hessian._LEAST_ITERATED",
     "core.operators.operator._LEAST_NESTED",
     "core.presolve.reconcile._LEAST_PUT_OFF",
-    "core.solvers.divergence._LEAST_CELLS",
-    "labels.structure.margin_rows._LEAST_DENSE",
+    "core.solvers.infeasibility._LEAST_CELLS",
+    "assembly.margin_rows._LEAST_DENSE",
     "plan._LEAST_CELLS",
 )
 """The sizes from which each path for large problems is taken."""
 
 
 _PIECES = {
-    "core.passes.LEAST_SHARE": 2,
+    "core.kernels.dispatch.LEAST_SHARE": 2,
     "core.linear.iterative.LEAST_SHARE": 2,
     "core.dual.compiled._LEAST_SHARE": 2,
     "core.operators.dense._PIECE": 64,
@@ -136,10 +136,10 @@ _PIECES = {
     "core.uncertainty.independent._PRODUCTS": 64,
     "core.uncertainty.tiled._CACHED": 256,
     "core.batch.CHUNK": 64,
-    "core.solvers.factors._SLAB": 16,
+    "core.solvers.ipf._SLAB": 16,
     "core.solvers.scaling._LEAST_CELLS": 2,
-    "lazy.slabs._SLAB": 16,
-    "lazy.slabs._SHORTEST_STRETCH": 2,
+    "chunked.slabs._SLAB": 16,
+    "chunked.slabs._SHORTEST_STRETCH": 2,
 }
 """The sizes of the pieces that threads take, made so small that a small problem has several."""
 
@@ -158,7 +158,7 @@ def general_path():
 def fast_paths():
     """A context in which the paths for large problems serve the smallest ones too."""
     with contextlib.ExitStack() as stack:
-        for threshold in (*_THRESHOLDS, "core.passes._LEAST_COMPILED"):
+        for threshold in (*_THRESHOLDS, "core.kernels.dispatch._LEAST_COMPILED"):
             stack.enter_context(mock.patch(f"xrake.{threshold}", 2))
         stack.enter_context(mock.patch("xrake.core.linear.hessian._USUAL_STEPS", 0))
         yield

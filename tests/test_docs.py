@@ -10,7 +10,7 @@ from tests import manual
 from tests.manual import PAGES
 from tests.shared import ROOT
 from xrake.cli.main import main
-from xrake.labels.matching.axes import NEVER_AGGREGATED
+from xrake.labels.axes import NEVER_AGGREGATED
 from xrake.options import RAKE_KEYWORDS
 
 PUBLIC_NAMES = set(xrake.__all__) - {"__version__"}

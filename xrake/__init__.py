@@ -13,15 +13,15 @@ from xrake.api import rake
 from xrake.core.losses import Power
 from xrake.correlations import Residuals, Smooth
 from xrake.errors import ConvergenceError, InfeasibleError, InputError, RakeError, RakeWarning
-from xrake.io.frame import from_frame
+from xrake.io.tables.frame import from_frame
 from xrake.margin import Margin
 
 if TYPE_CHECKING:
+    from xrake.cf.areas import cell_area
+    from xrake.cf.steps import duration
     from xrake.core.kernels.loader import load_kernels
     from xrake.io.files import load, save
-    from xrake.io.table import read_table
-    from xrake.labels.sizes.areas import cell_area
-    from xrake.labels.sizes.steps import duration
+    from xrake.io.tables.table import read_table
     from xrake.problem import Problem
     from xrake.report import Report
     from xrake.result.summary import Summary
@@ -56,11 +56,11 @@ _LAZY = {
     "Problem": "xrake.problem",
     "Report": "xrake.report",
     "Summary": "xrake.result.summary",
-    "cell_area": "xrake.labels.sizes.areas",
-    "duration": "xrake.labels.sizes.steps",
+    "cell_area": "xrake.cf.areas",
+    "duration": "xrake.cf.steps",
     "load": "xrake.io.files",
     "load_kernels": "xrake.core.kernels.loader",
-    "read_table": "xrake.io.table",
+    "read_table": "xrake.io.tables.table",
     "save": "xrake.io.files",
 }
 

@@ -11,6 +11,15 @@ import numpy as np
 import xarray as xr
 
 from xrake.advice import keyword
+from xrake.assembly.assemble import Model, assemble
+from xrake.assembly.coupling import coupled
+from xrake.assembly.entries import Entries
+from xrake.assembly.noise import read_noise
+from xrake.assembly.samples import Samples
+from xrake.assembly.seeding import cells_to_seed
+from xrake.checks import registry
+from xrake.checks.check import Check, settle
+from xrake.checks.ledger import ledger_of
 from xrake.core.arrays import ROUNDING, Array
 from xrake.core.batch import Batch
 from xrake.core.montecarlo import monte_carlo
@@ -19,18 +28,9 @@ from xrake.core.system import Kind, Settings
 from xrake.core.threads import Progress, pooled, serial_blas
 from xrake.core.uncertainty.noise import Noise
 from xrake.doubt import Doubt, Record, doubt, recording
-from xrake.labels.doubts import review
-from xrake.labels.doubts.check import Check, settle
-from xrake.labels.doubts.ledger import ledger_of
-from xrake.labels.reading.assemble import Model, assemble
-from xrake.labels.reading.coupling import coupled
-from xrake.labels.reading.noise import read_noise
-from xrake.labels.reading.samples import Samples
-from xrake.labels.reading.seeding import cells_to_seed
-from xrake.labels.review import messages
-from xrake.labels.review.unmatched import find_unmatched, refuse_unmatched
-from xrake.labels.structure.aligned import Aligned
-from xrake.labels.structure.entries import Entries
+from xrake.layout.aligned import Aligned
+from xrake.messages import findings
+from xrake.messages.unmatched import find_unmatched, refuse_unmatched
 from xrake.options import Request
 from xrake.result import outputs
 from xrake.result.schema import Schema
@@ -102,7 +102,7 @@ def solve(model: Model, schema: Schema, batch: Batch | None = None) -> Answer:
         whole = {}
         if request.integers:
             # Rounding loads SciPy's optimisers, which most calls can do without.
-            from xrake.result.whole import rounded
+            from xrake.result.integers import rounded
 
             whole = rounded(model, solution, request)
         roles = outputs.roles_of(model, solution.findings)
@@ -152,7 +152,7 @@ def check_unmatched(aligned: Aligned) -> None:
 def judge(model: Model, solution: Solution, request: Request) -> None:
     """Raise for a failure unless it is to be flagged, and raise the doubts that the solution calls for."""
     if solution.status.any() and request.errors == "raise":
-        error = messages.failure(model, solution.findings, request)
+        error = findings.failure(model, solution.findings, request)
         if request.method == "stagewise":
             error = type(error)(
                 f"{keyword('method', 'stagewise')} holds each level hard once it is raked, so the numbers below may "
@@ -160,10 +160,10 @@ def judge(model: Model, solution: Solution, request: Request) -> None:
                 + error.advice
             )
         raise error
-    undetermined = messages.merge(solution.findings, Kind.UNDETERMINED)
+    undetermined = findings.merge(solution.findings, Kind.UNDETERMINED)
     if undetermined:
-        doubt(Doubt.UNKNOWNS_ABSORB_GAP, messages.paragraph(model, undetermined, request))
-    review.of_the_solution(model, solution)
+        doubt(Doubt.UNKNOWNS_ABSORB_GAP, findings.paragraph(model, undetermined, request))
+    registry.of_the_solution(model, solution)
 
 
 def progress_bar(wanted: bool | None) -> Progress | None:

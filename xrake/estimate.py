@@ -18,22 +18,22 @@ from xarray.groupers import Grouper
 
 from xrake import engine
 from xrake.advice import argument
+from xrake.arguments.couplings import numbered
+from xrake.arguments.margins import look_up, read_by
+from xrake.arguments.relabel import relabel
+from xrake.assembly.amounts import to_amounts
+from xrake.assembly.design import Design, at_cells
+from xrake.assembly.noise import read_noise
+from xrake.assembly.validation import refuse
 from xrake.core.arrays import Array, incidence, ratio, slices, times
 from xrake.core.solution import Solution
 from xrake.core.uncertainty.influence import design_variance, influence
 from xrake.core.uncertainty.noise import Noise
 from xrake.core.uncertainty.products import Products
 from xrake.errors import InputError
-from xrake.labels.matching.axes import conform
-from xrake.labels.matching.numeric import numeric
-from xrake.labels.preparing.couplings import numbered
-from xrake.labels.preparing.margins import look_up, read_by
-from xrake.labels.preparing.relabel import relabel
-from xrake.labels.reading.amounts import to_amounts
-from xrake.labels.reading.checks import refuse
-from xrake.labels.reading.design import Design, at_cells
-from xrake.labels.reading.noise import read_noise
-from xrake.labels.structure.layout import Layout
+from xrake.labels.axes import conform
+from xrake.labels.numeric import numeric
+from xrake.layout.layout import Layout
 from xrake.result import dataset, metadata
 from xrake.sensitivity import Sensitivities
 

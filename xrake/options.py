@@ -1,7 +1,7 @@
 """The arguments of a call, checked before any data is read.
 
 The fields of `Statement` and `Request` are the keywords of `xrake.rake`. The public functions spell them out
-again, so that an editor can complete them, and tests/test_signatures.py checks that all the copies agree.
+again, so that an editor can complete them, and tests/api/test_signatures.py checks that all the copies agree.
 """
 
 from __future__ import annotations

@@ -11,11 +11,11 @@ import numpy as np
 import xarray as xr
 
 from xrake.advice import either, keyword
+from xrake.chunked import aggregates, collapse
+from xrake.chunked.classes import Classes
 from xrake.errors import InputError
 from xrake.labels import text
-from xrake.labels.structure.aligned import Aligned, AlignedMargin
-from xrake.lazy import aggregates, collapse
-from xrake.lazy.classes import Classes
+from xrake.layout.aligned import Aligned, AlignedMargin
 from xrake.result.schema import Schema
 
 _LOG = logging.getLogger("xrake")

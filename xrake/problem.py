@@ -11,6 +11,11 @@ import xarray as xr
 
 from xrake import engine, report
 from xrake.advice import keyword
+from xrake.arguments.statement import state
+from xrake.assembly.design import read_design
+from xrake.checks import answer, registry
+from xrake.checks.check import settle
+from xrake.chunked.slabs import Collapsed
 from xrake.core.losses import Power
 from xrake.correlations import Residuals, Smooth
 from xrake.defaults import xarray_defaults
@@ -18,13 +23,8 @@ from xrake.doubt import Record, recording
 from xrake.errors import InputError
 from xrake.estimate import Estimator, read_groups
 from xrake.labels import html
-from xrake.labels.doubts import answer, review
-from xrake.labels.doubts.check import settle
-from xrake.labels.preparing.statement import state
-from xrake.labels.reading.design import read_design
-from xrake.labels.structure.converted import converted
-from xrake.labels.structure.layout import Layout
-from xrake.lazy.slabs import Collapsed
+from xrake.layout.converted import converted
+from xrake.layout.layout import Layout
 from xrake.options import (
     PROBLEM_KEYWORDS,
     SOLVE_KEYWORDS,
@@ -52,10 +52,10 @@ from xrake.result.schema import Schema
 from xrake.sensitivity import Sensitivities
 
 if TYPE_CHECKING:
+    from xrake.assembly.assemble import Model
     from xrake.core.batch import Batch
     from xrake.core.system import Side
-    from xrake.labels.reading.assemble import Model
-    from xrake.labels.structure.aligned import Aligned
+    from xrake.layout.aligned import Aligned
 
 # The longest heading of the repr, "uncertainty:", and a space.
 _HEADING_WIDTH = 13
@@ -112,7 +112,7 @@ class Problem:
             self._layout = Layout(state(data, margins, options, name))
             if self._layout.statement.convert_units:
                 self._layout = converted(self._layout)
-            self._waiting = review.of_the_call(self._layout)
+            self._waiting = registry.of_the_call(self._layout)
             self._aligned = self._layout.aligned(self._layout.is_lazy)
         # Either way the values are read, so that bad ones are refused now.
         if not self._layout.is_lazy and self._collapsed is None:
@@ -143,7 +143,7 @@ class Problem:
 
     def _settle_doubts(self, aligned: Aligned) -> None:
         with np.errstate(all="ignore"), recording(self._doubts):
-            checks = [*self._waiting, *review.OfTheData.plan(self._layout).checks(aligned)]
+            checks = [*self._waiting, *registry.OfTheData.plan(self._layout).checks(aligned)]
             settle(check.computed() for check in checks)
 
     @cached_property
@@ -195,7 +195,7 @@ class Problem:
 
     def _lazy(self, schema: Schema, record: Record) -> dict[str, xr.Variable]:
         # dask is optional, and only chunked data needs it.
-        from xrake.lazy import graph, guards
+        from xrake.chunked import graph, guards
 
         layout = self._layout
         masks = {
@@ -204,7 +204,7 @@ class Problem:
             for dim, grouping in target.groupings.items()
             if grouping.source.chunks is not None
         }
-        variables, ledger = graph.solve(schema, self._waiting, review.OfTheData.plan(layout), masks)
+        variables, ledger = graph.solve(schema, self._waiting, registry.OfTheData.plan(layout), masks)
         of_cells = answer.of_the_cells(layout, variables["raked"])
         return guards.after_the_solve(variables, answer.of_the_totals(layout, ledger), of_cells, record.bits)
 

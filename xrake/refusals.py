@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from xrake.advice import argument, either, in_python, keyword
 from xrake.core.losses import find_loss
 from xrake.errors import InputError
-from xrake.labels.matching import align
-from xrake.labels.matching.groups import Shares
+from xrake.labels import align
+from xrake.labels.codes import Overlaps
 from xrake.options import Request, Statement
 
 _SMOOTHED_LOSSES = ("entropic", "chi2", "quadratic", "additive")
@@ -74,7 +74,7 @@ def _of_problem(statement: Statement) -> Iterator[str]:
         if margin.variance is not None and statement.draws in getattr(margin.values, "dims", ()):
             yield f"margin {name!r} has both draws and a variance. Pass only one."
         for dim, groups in (margin.by or {}).items():
-            if isinstance(groups, Shares) and margin.coefficients is not None:
+            if isinstance(groups, Overlaps) and margin.coefficients is not None:
                 yield (
                     f"On {dim!r}, the cells of margin {name!r} cut across the data's, which cannot be combined with "
                     f"coefficients or {keyword('split', True)}. Multiply the measure by the coefficients instead."

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 
 from xrake import engine
 from xrake.advice import for_flags, for_python
+from xrake.assembly.assemble import Model
 from xrake.core.batch import Batch
 from xrake.core.system import Kind
 from xrake.labels import html
-from xrake.labels.reading.assemble import Model
-from xrake.labels.review import messages
-from xrake.labels.review.unmatched import find_unmatched, unmatched_names
+from xrake.messages import findings as messages
+from xrake.messages.unmatched import find_unmatched, unmatched_names
 from xrake.options import Request
 
 _LISTED = 1000

@@ -9,18 +9,18 @@ import numpy as np
 import xarray as xr
 
 from xrake import engine
+from xrake.assembly.amounts import to_amounts
+from xrake.assembly.assemble import Model
+from xrake.assembly.margin_rows import MarginRows
+from xrake.assembly.noise import full_scale
 from xrake.core.arrays import Array, slices
 from xrake.core.batch import Batch
 from xrake.core.machine import memory
 from xrake.errors import InputError
 from xrake.labels import text
-from xrake.labels.reading.amounts import to_amounts
-from xrake.labels.reading.assemble import Model
-from xrake.labels.reading.noise import full_scale
-from xrake.labels.review import messages
-from xrake.labels.structure.aligned import twin
-from xrake.labels.structure.layout import Layout, select
-from xrake.labels.structure.margin_rows import MarginRows
+from xrake.layout.aligned import twin
+from xrake.layout.layout import Layout, select
+from xrake.messages import findings
 from xrake.options import Request, Selection
 from xrake.result import dataset, metadata
 
@@ -54,7 +54,7 @@ class Sensitivities:
         with engine.computing(self.model):
             failures = self.batch.derivative_failures(self.settings)
         if failures:
-            raise messages.failure(self.model, failures, Request())
+            raise findings.failure(self.model, failures, Request())
 
     def row(self, labels: Selection, margin: str | None) -> xr.DataArray:
         chosen = self._pick(labels, None, "of")

@@ -7,7 +7,7 @@ import xarray as xr
 import xrake
 from tests import workloads
 from tests.benchmarks.measure import Row, duration, peak, timed, worst
-from tests.geo.grids import regridded_means, world
+from tests.cf.grids import regridded_means, world
 
 MAP = ["lat", "lon"]
 MOST = 2

@@ -13,7 +13,7 @@ import xrake
 from tests import workloads
 from tests.reference import Table, general_path
 from xrake.core.linear import nullspace
-from xrake.core.solvers import factors, scaling
+from xrake.core.solvers import ipf, scaling
 from xrake.core.system import Settings
 from xrake.core.uncertainty import independent
 
@@ -75,7 +75,7 @@ def test_scaling(seed, shape):
     summed = [rng.choice(dims, rng.integers(1, len(dims)), replace=False) for _ in range(rng.integers(2, 4))]
     margins = [truth.sum(list(names)).T[::-1] for names in summed]
     margins[0] = margins[0].where(margins[0] < margins[0].max())
-    with mock.patch.object(scaling, "_LEAST_CELLS", 0), mock.patch("xrake.core.solvers.factors._SLAB", 20):
+    with mock.patch.object(scaling, "_LEAST_CELLS", 0), mock.patch("xrake.core.solvers.ipf._SLAB", 20):
         same(lambda: data.rake(margins, variance=1.0, return_covariance=False), ("raked", "variance"), 1e-6)
 
 
@@ -100,7 +100,7 @@ def test_scaling_by_slabs_needs_no_fallback(kept, slab):
     margins = [truth.sum(set(dims) - set(own)) for own in kept.split()]
     with (
         mock.patch("xrake.core.plan.reduce", side_effect=AssertionError),
-        mock.patch("xrake.core.solvers.factors._SLAB", slab),
+        mock.patch("xrake.core.solvers.ipf._SLAB", slab),
     ):
         fast = data.rake(margins)
     assert_allclose(fast.raked, data.rake(margins, method="newton").raked, 1e-8)
@@ -138,7 +138,7 @@ def test_scaling_with_some_cells_pinned():
 
 def factored_table(shape, log_sd, seed=0):
     table, (rows, columns) = workloads.two_way(*shape, log_sd, seed)
-    return factors.Table(table.values, [rows.values[:, None], columns.values[None, :]])
+    return ipf.Table(table.values, [rows.values[:, None], columns.values[None, :]])
 
 
 def sweeps_to_fit(table, method="auto"):
@@ -187,16 +187,16 @@ def test_sweeps_that_gain_a_digit_each_are_not_extrapolated():
 
 
 def test_the_extrapolation_forgets_old_steps():
-    anderson = factors._Anderson()
+    anderson = ipf._Anderson()
     rng = np.random.default_rng(0)
-    for _ in range(3 * factors._MEMORY):
+    for _ in range(3 * ipf._MEMORY):
         anderson.next(np.zeros(100), rng.uniform(-0.5, 0.5, 100))
-    assert len(anderson.images) == len(anderson.changes) == factors._MEMORY + 1
+    assert len(anderson.images) == len(anderson.changes) == ipf._MEMORY + 1
 
 
 def test_a_fit_that_stalls_gives_up_early():
     # Each row shares its only cell with a column that asks for another value.
-    table = factors.Table(np.eye(2), [np.array([[1.0], [1.0]]), np.array([[1.01, 0.99]])])
+    table = ipf.Table(np.eye(2), [np.array([[1.0], [1.0]]), np.array([[1.01, 0.99]])])
     with mock.patch.object(table, "sweep", wraps=table.sweep) as sweep, np.errstate(all="ignore"):
         assert table.fit(Settings()) == 0
     assert sweep.call_count < 100

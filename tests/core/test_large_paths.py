@@ -14,7 +14,9 @@ from numpy.testing import assert_allclose
 import xrake
 from tests import campaign, jobs, plain, workloads
 from tests.reference import fast_paths, general_path
-from xrake.core import passes, plan
+from xrake.chunked import slabs
+from xrake.core import plan
+from xrake.core.kernels import dispatch
 from xrake.core.linear import direct, hessian, iterative, tiles
 from xrake.core.operators.family import Family
 from xrake.core.operators.nested import NestedSums
@@ -22,7 +24,6 @@ from xrake.core.operators.operator import Operator
 from xrake.core.solvers import iterations
 from xrake.core.system import Settings
 from xrake.core.uncertainty import independent
-from xrake.lazy import slabs
 
 seeds = st.integers(0, 10**6)
 LOSSES = ["entropic", "gras", "chi2", "quadratic", "logistic", xrake.Power(0.5), xrake.Power(-1)]
@@ -184,11 +185,11 @@ def test_the_iteration_solves_the_hessian(job):
     with fast_paths(), np.errstate(all="ignore"), mock.patch.object(hessian, "choose", return_value=None):
         rows = plan.reduce(data.rake.problem(**call)._model.system, Settings()).rows
         curvature = rng.lognormal(0, 1, (rows.cells, 2))
-        softness = np.where(rng.random((rows.count, 2)) < 0.1, np.inf, 1.0)
+        dual_diagonal = np.where(rng.random((rows.count, 2)) < 0.1, np.inf, 1.0)
         rhs = rng.normal(size=(rows.count, 2, 2))
-        found = hessian.factorize(rows, curvature, softness)(rhs)
+        found = hessian.factorize(rows, curvature, dual_diagonal)(rhs)
     for column in range(2):
-        kept = softness[:, column] < np.inf
+        kept = dual_diagonal[:, column] < np.inf
         matrix = rows.matrix.tocsr()[kept]
         dense = (matrix * curvature[:, column] @ matrix.T).toarray() + np.eye(kept.sum())
         assert_allclose(found[kept, column], np.linalg.solve(dense, rhs[kept, column]), 1e-8, 1e-9)
@@ -365,6 +366,6 @@ def test_the_exponential(seed):
     )
     y = np.append(rng.lognormal(0, 1, 1003), 1e-300)
     with fast_paths():
-        found = passes.times_exp(y, theta)
+        found = dispatch.times_exp(y, theta)
     assert_allclose(found, (y * np.exp(theta.astype(np.longdouble))).astype(float), 7e-16)
     assert found[1000] == y[1000]

@@ -8,15 +8,15 @@ from tests import workloads
 from tests.reference import Table
 from xrake.core.linear import direct
 from xrake.core.linear import hessian as linear
-from xrake.core.linear.blocks import Blocks
+from xrake.core.linear.blocks import Arrowhead
 from xrake.core.operators.structure import stage
 from xrake.core.presolve.reduce import presolve
 from xrake.core.system import Settings
 
 METHODS = {
-    "dense": lambda rows, batch: Blocks(rows, None),
-    "blocks": lambda rows, batch: Blocks(rows, stage(rows, [], rows.by_fineness[:-1] or rows.by_fineness)),
-    "diagonal": lambda rows, batch: Blocks(rows, stage(rows, [], rows.by_fineness[:1])),
+    "dense": lambda rows, batch: Arrowhead(rows, None),
+    "blocks": lambda rows, batch: Arrowhead(rows, stage(rows, [], rows.by_fineness[:-1] or rows.by_fineness)),
+    "diagonal": lambda rows, batch: Arrowhead(rows, stage(rows, [], rows.by_fineness[:1])),
     "sparse": lambda rows, batch: direct._sparse(rows),
     "iterative": lambda rows, batch: None,
 }

@@ -34,8 +34,8 @@ def test_under_ordinary_weights(seed):
 @pytest.mark.parametrize(
     "seed",
     [
-        pytest.param(28, id="the ladder of caps"),
-        pytest.param(544, id="the ridge of the ladder"),
+        pytest.param(28, id="the sequence of caps"),
+        pytest.param(544, id="the ridge of the sequence"),
         pytest.param(25, id="multipliers in two floats"),
         pytest.param(37, id="totals that give way on the central path"),
         pytest.param(137, id="no force left on a missing cell"),

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xrake.assembly.sparse_grid import MOST_UNKNOWNS
 from xrake.core.arrays import Array
 from xrake.errors import InputError
-from xrake.io.table import Table
-from xrake.labels.matching import align
-from xrake.labels.matching.axes import default_aggregates, read_axes
+from xrake.io.tables.table import Table
+from xrake.labels import align
+from xrake.labels.axes import default_aggregates, read_axes
 from xrake.labels.origin import OF_ABSENT_ROWS, ORIGIN
-from xrake.labels.structure.sparse_grid import MOST_UNKNOWNS
 
 _OF_A_ZERO = {"weights": 1.0, "variance": 0.0, "measure": 0.0}
 """What these arguments are at a zero that has no row to give them."""

@@ -9,10 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from xrake.errors import warn
-from xrake.io.header import fold
-from xrake.labels import text
-from xrake.labels.matching import align
-from xrake.labels.matching.spelling import like, words_of
+from xrake.io.tables.header import fold
+from xrake.labels import align, text
+from xrake.labels.spelling import like, words_of
 
 _PARTS_OF_A_TIME = {"year": "year", "yr": "year", "quarter": "quarter", "month": "month", "season": "season"}
 """The words in a column's name that say which part of a time it holds."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import xarray as xr
 
-from xrake.io.table import Table
+from xrake.io.tables.table import Table
 
 FAULT = "xrake_fault"
 

@@ -12,7 +12,7 @@ import click
 from click import Choice, option
 
 import xrake
-from xrake.cli import amending, estimating, outputs, streams
+from xrake.cli import estimating, in_place, outputs, streams
 from xrake.cli.inputs import Inputs
 from xrake.cli.reporting import INFEASIBLE, Run, reported
 from xrake.io import formats
@@ -242,7 +242,7 @@ def _write_result(source: str, out: str, plot: str | None, flags: dict[str, Any]
 
 def _write_amended(source: str, out: str, plot: str | None, flags: dict[str, Any], run: Run) -> None:
     """Rake each variable, and write all of IN with the raked values."""
-    words = amending.variables(source, out, flags)
+    words = in_place.variables(source, out, flags)
     are_several = len(words) > 1
     if are_several and plot is not None:
         raise xrake.InputError("--plot draws one variable, but --var lists several.")
@@ -253,8 +253,8 @@ def _write_amended(source: str, out: str, plot: str | None, flags: dict[str, Any
         for word in words:
             inputs = Inputs(source, flags | {"var": word, "is_one_of_several": are_several}, run.files)
             result = inputs.problem.solve(**options)
-            raked.append((inputs, amending.settled(result, out, flags["progress"], stack)))
-        amending.write(raked, out, flags, run)
+            raked.append((inputs, in_place.settled(result, out, flags["progress"], stack)))
+        in_place.write(raked, out, flags, run)
         summaries = {
             word: run.respelled(result.rake.summary()) for word, (_, result) in zip(words, raked, strict=True)
         }

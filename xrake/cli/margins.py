@@ -20,9 +20,9 @@ from xrake.cli.sources import POLYGONS, Sources
 from xrake.cli.syntax import FREQUENCIES, commas, find, pairs, selections, split_file
 from xrake.errors import warn
 from xrake.io import formats
-from xrake.io.header import fold
+from xrake.io.tables.header import fold
 from xrake.labels import text
-from xrake.labels.matching.spelling import typed
+from xrake.labels.spelling import typed
 from xrake.names import listed
 from xrake.result import companions, references
 

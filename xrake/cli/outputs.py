@@ -16,16 +16,16 @@ import xarray as xr
 
 import xrake
 from xrake import InputError
+from xrake.assembly.sparse_grid import look_up
 from xrake.cli.reporting import Run
 from xrake.cli.sources import Sources
 from xrake.errors import warn
-from xrake.io import formats, storage, zarr_store
+from xrake.io import formats
 from xrake.io.atomic import replacing, writable
 from xrake.io.files import format_for, staged
-from xrake.io.writer import LEAVES_OUT_GAPS, table_variables
-from xrake.labels import text
-from xrake.labels.matching import align
-from xrake.labels.structure.sparse_grid import look_up
+from xrake.io.grids import storage, zarr_store
+from xrake.io.tables.writer import LEAVES_OUT_GAPS, table_variables
+from xrake.labels import align, text
 from xrake.result import companions
 from xrake.result.schema import Role
 

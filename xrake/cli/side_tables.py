@@ -12,13 +12,13 @@ import xarray as xr
 from xrake.cli.faults import with_faults
 from xrake.cli.syntax import FREQUENCIES, OF_LABELS, Selections, find, pairs
 from xrake.errors import InputError
-from xrake.io.frame import RepeatedLabels
-from xrake.io.header import fold
-from xrake.io.source import Fields
-from xrake.io.table import Table
-from xrake.io.wide import TIME, VALUE
+from xrake.io.tables.frame import RepeatedLabels
+from xrake.io.tables.header import fold
+from xrake.io.tables.source import Fields
+from xrake.io.tables.table import Table
+from xrake.io.tables.wide import TIME, VALUE
 from xrake.labels import text
-from xrake.labels.matching.spelling import like, respelled
+from xrake.labels.spelling import like, respelled
 
 if TYPE_CHECKING:
     from xrake.cli.sources import Sources

@@ -26,17 +26,17 @@ from xrake.cli.syntax import (
     selections,
     split_file,
 )
-from xrake.io import formats, georeference, vectors
+from xrake.io import formats
 from xrake.io.files import choose_group, list_groups, open_group
-from xrake.io.frame import ROW
-from xrake.io.header import fold
-from xrake.io.reader import ROOT
-from xrake.io.reshaping import Except
-from xrake.io.table import Spelling, Table, note_of_skipped
-from xrake.io.wide import TIME, VALUE
-from xrake.labels import text
-from xrake.labels.matching import align
-from xrake.labels.matching.spelling import typed
+from xrake.io.grids import georeference, vectors
+from xrake.io.grids.reader import ROOT
+from xrake.io.tables.frame import ROW
+from xrake.io.tables.header import fold
+from xrake.io.tables.reshaping import Except
+from xrake.io.tables.table import Spelling, Table, note_of_skipped
+from xrake.io.tables.wide import TIME, VALUE
+from xrake.labels import align, text
+from xrake.labels.spelling import typed
 from xrake.names import listed
 from xrake.result import references
 

@@ -7,8 +7,8 @@ import re
 from collections.abc import Hashable, Iterable
 
 from xrake import InputError
-from xrake.io.header import fold
-from xrake.io.reshaping import Except
+from xrake.io.tables.header import fold
+from xrake.io.tables.reshaping import Except
 from xrake.labels import text
 
 ARRAYS = ("weights", "lower", "upper", "measure", "variance", "covariance")

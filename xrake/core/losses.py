@@ -23,8 +23,8 @@ from typing import NamedTuple
 import numpy as np
 
 from xrake.core.arrays import Array, ratio
+from xrake.core.kernels.dispatch import times_exp
 from xrake.core.kernels.forms import Form
-from xrake.core.passes import times_exp
 from xrake.errors import InputError
 
 Values = Array | float
@@ -272,7 +272,7 @@ class Power:
             raise InputError(f"Power needs a finite number for alpha, not {self.alpha!r}.")
 
 
-class _Power(Loss):
+class _PowerLoss(Loss):
     """The loss of `Power`, for which x = y (alpha theta) ** (1 / alpha) (Cressie and Read 1984)."""
 
     form = Form.POWER
@@ -351,7 +351,7 @@ def find_loss(loss: object) -> Loss:
     if isinstance(loss, Power):
         alpha = float(loss.alpha)
         named = {0.0: LOSSES["entropic"], 1.0: LOSSES["chi2"]}
-        return named.get(alpha) or _Power(alpha)
+        return named.get(alpha) or _PowerLoss(alpha)
     if isinstance(loss, str) and loss in LOSSES:
         return LOSSES[loss]
     raise InputError(f"Unknown loss {loss!r}. Use {', '.join(map(repr, LOSSES))} or xrake.Power(alpha).")

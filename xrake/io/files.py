@@ -15,12 +15,13 @@ import xarray as xr
 
 from xrake.advice import argument, keyword
 from xrake.errors import InputError, RakeError, warn
-from xrake.io import formats, geotiff_writer, storage, zarr_store
+from xrake.io import formats
 from xrake.io.atomic import replacing
-from xrake.io.encoding import decode, encode
-from xrake.io.reader import ROOT, Reader, groups_with_data
+from xrake.io.grids import geotiff_writer, storage, zarr_store
+from xrake.io.grids.encoding import decode, encode
+from xrake.io.grids.reader import ROOT, Reader, groups_with_data
 from xrake.io.signature import require_whole
-from xrake.io.writer import write_table
+from xrake.io.tables.writer import write_table
 from xrake.labels import text
 from xrake.result import companions
 

@@ -44,7 +44,7 @@ def require_whole(path: str | os.PathLike[str]) -> None:
         widths = _CLASSIC.get(file.read(_WORD))
         if widths is None:
             return
-        header = _Header(file, *widths)
+        header = _ClassicHeader(file, *widths)
         try:
             needed = header.end_of_data()
         except (EOFError, LookupError):
@@ -60,7 +60,7 @@ def _padded(size: int) -> int:
     return size + -size % _WORD
 
 
-class _Header:
+class _ClassicHeader:
     """A walk through the header of a classic file, from just after its signature."""
 
     def __init__(self, file: BinaryIO, count_bytes: int, offset_bytes: int) -> None:

@@ -10,8 +10,8 @@ import xarray as xr
 from xrake._version import __version__
 from xrake.core.solution import Status
 from xrake.correlations import Smooth
-from xrake.labels.structure.aligned import AlignedMargin, twin
-from xrake.labels.structure.layout import Layout
+from xrake.layout.aligned import AlignedMargin, twin
+from xrake.layout.layout import Layout
 from xrake.names import listed
 from xrake.result import companions, metadata, references
 from xrake.result.metadata import Attrs

@@ -9,12 +9,12 @@ import pandas as pd
 import scipy.sparse as sp
 import xarray as xr
 
+from xrake.assembly.assemble import Model
+from xrake.assembly.entries import Entries
+from xrake.assembly.noise import full_scale
+from xrake.assembly.values import stack
 from xrake.core.arrays import Array
-from xrake.labels.matching import align
-from xrake.labels.reading.assemble import Model
-from xrake.labels.reading.noise import full_scale
-from xrake.labels.reading.values import stack
-from xrake.labels.structure.entries import Entries
+from xrake.labels import align
 
 
 def operators(model: Model) -> xr.Dataset:

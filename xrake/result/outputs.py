@@ -9,17 +9,17 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from xrake.assembly.amounts import to_amounts
+from xrake.assembly.assemble import Model
+from xrake.assembly.entries import Entries
+from xrake.assembly.noise import full_scale, observed_variance
 from xrake.core.arrays import Array, ratio, times
 from xrake.core.operators.operator import Operator
 from xrake.core.reductions.split import WHOLE
 from xrake.core.solution import Solution
 from xrake.core.system import Finding, Kind, Side
 from xrake.core.uncertainty.noise import Noise
-from xrake.labels.reading.amounts import to_amounts
-from xrake.labels.reading.assemble import Model
-from xrake.labels.reading.noise import full_scale, observed_variance
-from xrake.labels.structure.aligned import AlignedMargin, twin
-from xrake.labels.structure.entries import Entries
+from xrake.layout.aligned import AlignedMargin, twin
 from xrake.result.schema import Role, Schema
 
 _ROLES = {Kind.RECONCILED: Role.RECONCILED, Kind.SKIPPED: Role.SKIPPED, Kind.SPREAD: Role.SPREAD}

@@ -13,7 +13,7 @@ from xrake.advice import argument, either, keyword
 from xrake.core.machine import memory
 from xrake.errors import InputError
 from xrake.labels import text
-from xrake.labels.structure.aligned import Aligned, twin
+from xrake.layout.aligned import Aligned, twin
 from xrake.names import listed
 from xrake.options import Request
 

@@ -11,8 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xrake.core.arrays import Array
-from xrake.labels import html, text
-from xrake.labels.matching import align
+from xrake.labels import align, html, text
 from xrake.result import warned
 from xrake.result.moves import has_both_signs, is_relative, largest_moves, shown_units
 from xrake.result.views import flag, margin_names, require_result
@@ -249,7 +248,7 @@ def _flatten(array: xr.DataArray) -> tuple[Array, Callable[[np.intp], Iterable[n
 
 def _stored_like(array: xr.DataArray, pattern: xr.DataArray) -> Array:
     """Return the values of `array` at the entries that the sparse `pattern` stores."""
-    from xrake.labels.structure.sparse_grid import look_up
+    from xrake.assembly.sparse_grid import look_up
 
     positions = dict(zip(pattern.dims, pattern.data.coords, strict=True))
     return look_up(array.variable, positions)

@@ -154,7 +154,7 @@ class MemoryDual(Dual):
             return self._line(change, -Extended(change, np.zeros(())).rmatvec(self.rows))
         return self._line(change, self.rows.rmatvec(-change))
 
-    def newton_line(self, gap: Array, softness: Array, forcing: Array) -> Direction:
+    def newton_line(self, gap: Array, dual_diagonal: Array, forcing: Array) -> Direction:
         rtol = float(forcing.min())
         self._steps += 1
         # Conjugate gradients see only the large terms, which may be why a problem is slow to converge.
@@ -163,17 +163,17 @@ class MemoryDual(Dual):
             curvature = self.cell_curvature()
             if self._is_linear(curvature):
                 # A linear problem needs no regularisation, which is all that would tell the Hessians apart.
-                unregularised = np.where(softness < np.inf, self.total_curvature(), np.inf)
+                unregularised = np.where(dual_diagonal < np.inf, self.total_curvature(), np.inf)
                 change = solve_shared(
                     self.rows, curvature, unregularised, gap, self.reduced.settings.problems
                 )
                 if change is not None:
                     return self.line(self._finite(change))
-            solve = factorize(self.rows, curvature, softness, rtol, may_iterate=may_iterate)
+            solve = factorize(self.rows, curvature, dual_diagonal, rtol, may_iterate=may_iterate)
             return self.line(self._finite(solve(gap[:, :, None])[:, :, 0]))
 
         sizes = np.maximum(self.sizes, np.abs(self.totals))
-        system = KKT(self.rows, self.cell_curvature(), softness, sizes, rtol, may_iterate)
+        system = KKT(self.rows, self.cell_curvature(), dual_diagonal, sizes, rtol, may_iterate)
         goal = np.maximum(forcing * np.fmin(self.residual, 1.0), ROUNDING / 10)
         depth = max(self._depth, int(self.has_wide_weights and not self.rows.is_plain))
         step = system.solve(gap[:, :, None], self._force_on_missing(), goal, depth)
@@ -226,8 +226,8 @@ class MemoryDual(Dual):
         force = self._force_on_missing()
         if force is None or not force.any():
             return True
-        softness = np.where(self.active, self.total_curvature(), np.inf)
-        system = KKT(self.rows, self.cell_curvature(), softness, self.sizes)
+        dual_diagonal = np.where(self.active, self.total_curvature(), np.inf)
+        system = KKT(self.rows, self.cell_curvature(), dual_diagonal, self.sizes)
         moves = system.force_error(force)[:, :, 0] * self.active
         sizes = np.maximum(self.sizes, self.reduced.total_scale)
         return self.components.reduce(np.maximum, moves / sizes) <= _STATIONARY * tol

@@ -33,7 +33,7 @@ _POLISHING = 0.1
 """Within `tol`, a step that leaves more than this share of the residual has reached the rounding of the sums."""
 _NOISE = 1e-15
 """An error this small is the rounding of the sum, and is not chased."""
-_GIVE = 1e-13
+_REGULARISATION = 1e-13
 """The share by which R lets any total give way in one step. Redundant totals disagree by their rounding,
 and this leaves it on the large ones, where it is within `tol`."""
 _FIRST_DAMPING = {True: 1e-2, False: 1e-6}
@@ -122,14 +122,14 @@ class _Stepper:
             self.sweeps.run(distant)
 
     def _regularisation(self, gap: Array) -> Array:
-        """R: damping in proportion to each gap, and the give of each total over the expected step."""
+        """R: damping in proportion to each gap, and a regulariser for each total over the expected step."""
         dual = self.dual
         owner = dual.components.totals
         shares = np.minimum(dual.error, 1.0)
         expected = dual.components.reduce(np.maximum, shares * self.units * dual.norms)
         expected = np.maximum(expected, self.last_length)
-        give = ratio(min(_GIVE, self.tol / 10), expected)[owner] * dual.sizes * dual.norms
-        regularisation = self.damping[owner] * np.abs(gap) / self.units + give
+        regulariser = ratio(min(_REGULARISATION, self.tol / 10), expected)[owner] * dual.sizes * dual.norms
+        regularisation = self.damping[owner] * np.abs(gap) / self.units + regulariser
         if dual.has_coefficients:
             # What is left within `tol` lies along the nearly collinear directions, which any R would hold back.
             return regularisation * (dual.residual > self.tol)[owner]
@@ -142,10 +142,10 @@ class _Stepper:
         self.best = np.fmin(self.best, dual.residual)
         in_play = dual.active & running[components.totals]
         gap = np.where(in_play & (dual.error > _NOISE), dual.gap, 0.0)
-        softness = np.where(in_play, dual.total_curvature() + self._regularisation(gap), np.inf)
+        dual_diagonal = np.where(in_play, dual.total_curvature() + self._regularisation(gap), np.inf)
         needed = np.maximum(dual.residual, _LAST_FORCING * self.tol / dual.residual)
         forcing = np.where(running, np.clip(needed, *_FORCING_RANGE), _FORCING_RANGE[1])
-        direction = dual.newton_line(gap, softness, forcing)
+        direction = dual.newton_line(gap, dual_diagonal, forcing)
 
         # Slopes are taken along the direction of unit length, so that no product overflows.
         length = components.reduce(np.maximum, np.abs(direction.multipliers) * dual.norms)

@@ -96,8 +96,8 @@ class Dual(ABC):
         """The line along a change of the multipliers."""
 
     @abstractmethod
-    def newton_line(self, gap: Array, softness: Array, forcing: Array) -> Direction:
-        """The line along the solution of (M S M' + `softness`) dλ = `gap`, to the relative error `forcing`."""
+    def newton_line(self, gap: Array, dual_diagonal: Array, forcing: Array) -> Direction:
+        """The line along the solution of (M S M' + `dual_diagonal`) dλ = `gap`, to the relative error `forcing`."""
 
     def is_stationary(self, tol: float) -> Array | bool:
         """Whether the force that is left on the missing cells could move no total by `tol` of its size."""

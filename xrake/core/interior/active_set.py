@@ -46,9 +46,9 @@ class ActiveSet:
         cells = reduced.cells
         totals = reduced.totals
         if cells.boxed and (chosen := cells.unobserved & cells.bounded).any():
-            self.sides.append(_Side("cells", cells, chosen, reduced.cell_scale))
+            self.sides.append(_Bounded("cells", cells, chosen, reduced.cell_scale))
         if totals.boxed and (chosen := totals.unobserved & reduced.active).any():
-            self.sides.append(_Side("totals", totals, chosen, reduced.total_scale))
+            self.sides.append(_Bounded("totals", totals, chosen, reduced.total_scale))
 
     def dual(self) -> MemoryDual:
         """The problem that is left, at its first point."""
@@ -83,7 +83,7 @@ class ActiveSet:
         cells = self.components.reduce(np.add, ~self.reduced.cells.fixed * 1.0, "cells")
         return touching <= np.maximum(_FEW_PER_TOTAL * totals, _FEW_PER_CELL * cells)
 
-    def _pressure(self, dual: MemoryDual, side: _Side) -> Array:
+    def _pressure(self, dual: MemoryDual, side: _Bounded) -> Array:
         """The force that holds each term on its bound, over the force that moves the softest total by its size."""
         inverse_softest = self.components.reduce(np.maximum, dual.active / (dual.units() * dual.norms))
         force = dual.force if side.name == "cells" else dual.multipliers * dual.norms
@@ -140,11 +140,11 @@ class ActiveSet:
         moved.shift(np.where(moved.active, 0.0, -moved.multipliers))
         return moved
 
-    def _count(self, mask: Array, side: _Side) -> Array:
+    def _count(self, mask: Array, side: _Bounded) -> Array:
         return self.components.reduce(np.add, mask * 1.0, side.name)
 
 
-class _Side:
+class _Bounded:
     """The cells or the totals, of which the `chosen` ones have a bound and no loss."""
 
     def __init__(self, name: str, terms: Terms, chosen: Array, scale: Array) -> None:

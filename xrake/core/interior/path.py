@@ -42,7 +42,7 @@ _LAST_GAP = 1e-10
 """The nu below which the totals count as met."""
 _USABLE_GAP = 1e-6
 """A path that stalls with nu below this still ends near enough to the solution to go on from."""
-_GIVE = 1e-14
+_REGULARISATION = 1e-14
 """The share by which E lets a total give way under the force that moves the stiffest term by its size."""
 _BROKEN = 1e-5
 """A total that gives way by this share shows the problem to be infeasible, and ends its path."""
@@ -98,7 +98,7 @@ class _Move(NamedTuple):
 
 def follow(reduced: Reduced, limit: Array, by_size: bool) -> Endpoint:
     """Follow the central path of each problem for up to `limit` steps, weighted by size or equally."""
-    path = _Path(reduced, by_size)
+    path = _Iterate(reduced, by_size)
     iterations = np.zeros(limit.shape, np.int32)
     final_steps = np.zeros(limit.shape, int)
     waited = np.zeros(limit.shape, int)
@@ -128,7 +128,7 @@ def follow(reduced: Reduced, limit: Array, by_size: bool) -> Endpoint:
     )
 
 
-class _Path:
+class _Iterate:
     """The iterate. Arrays about the bounds have the axes (low or high, term, problem)."""
 
     def __init__(self, reduced: Reduced, by_size: bool) -> None:
@@ -187,13 +187,13 @@ class _Path:
         force_unit = self.join(1.0, 1 / self.norms)
         sizes = self.size * force_unit
         is_bounded = self.has_bound.any(axis=0)
-        self.lightening = np.ones((1, 1))
+        self.barrier_weight = np.ones((1, 1))
         heaviest = np.ones((self.components.count, 1))
         if not by_size:
             smallest = ratio(1.0, reduce(np.maximum, ratio(is_bounded * 1.0, sizes)), np.inf)
-            self.lightening = np.minimum(ratio(smallest[self.owner], sizes, 1.0), 1.0)
-            heaviest = reduce(np.maximum, np.where(is_bounded, 1 / self.lightening, 1.0))
-        self.weights = sizes * self.lightening * self.has_bound
+            self.barrier_weight = np.minimum(ratio(smallest[self.owner], sizes, 1.0), 1.0)
+            heaviest = reduce(np.maximum, np.where(is_bounded, 1 / self.barrier_weight, 1.0))
+        self.weights = sizes * self.barrier_weight * self.has_bound
         self.bound_count = reduce(np.add, self.has_bound.sum(axis=0))
 
         hessian = self.derivatives()[1]
@@ -201,7 +201,9 @@ class _Path:
         stiffest = reduce(np.maximum, forces)
         stiffest = np.where(stiffest > 0, stiffest, 1.0)
         softest = ratio(1.0, reduce(np.maximum, ratio(1.0, forces)), 1.0)
-        self.give = _GIVE * self.total_scale * self.norms / stiffest[self.rows.components.totals]
+        self.regulariser = (
+            _REGULARISATION * self.total_scale * self.norms / stiffest[self.rows.components.totals]
+        )
         self.last_barrier = _LAST_BARRIER * softest
         first_barrier = _FIRST_BARRIER * stiffest * np.minimum(heaviest, _MOST_FIRST_EXCESS)
         self.bound_multipliers = first_barrier[self.owner] * self.weights / self.slacks
@@ -221,7 +223,7 @@ class _Path:
         return gradient, np.where(self.observed, 1 / curvature, 0.0)
 
     def is_broken(self) -> Array:
-        given_way = self.give * np.abs(self.multipliers.head) / self.total_scale
+        given_way = self.regulariser * np.abs(self.multipliers.head) / self.total_scale
         return self.rows.components.reduce(np.maximum, given_way) > _BROKEN
 
     def _mean(self, products: Array) -> Array:
@@ -239,7 +241,7 @@ class _Path:
     def advance(self, running: Array) -> Array:
         """Take one step of predictor and corrector; return its length, which is zero if it failed."""
         barrier = self.barrier()
-        system = _Linearised(self, running)
+        system = _NewtonSystem(self, running)
 
         predictor = system.solve(self.last_barrier, np.zeros(barrier.shape))
         step = np.minimum(self._longest_step(predictor), 1.0)
@@ -263,7 +265,7 @@ class _Path:
         return step
 
     def _centred(
-        self, system: _Linearised, running: Array, target: Array, gap_share: Array, excess: Array
+        self, system: _NewtonSystem, running: Array, target: Array, gap_share: Array, excess: Array
     ) -> _Move:
         """The corrector, improved by Gondzio's (1996) centrality corrections while its step is short.
 
@@ -320,10 +322,10 @@ class _Path:
         self.gap = self.gap + scaled(move.gap, self.rows.components.totals)
 
 
-class _Linearised:
+class _NewtonSystem:
     """The Newton system at one iterate, factored once for the predictor and the corrector."""
 
-    def __init__(self, path: _Path, running: Array) -> None:
+    def __init__(self, path: _Iterate, running: Array) -> None:
         self.path = path
         rows = path.rows
         gradient, hessian = path.derivatives()
@@ -331,15 +333,15 @@ class _Linearised:
         self.net_force = force - gradient
 
         stiffness = hessian + (path.bound_multipliers / path.slacks).sum(axis=0)
-        push = np.maximum(path.barrier()[path.owner] * path.lightening, path.softest[path.owner])
+        push = np.maximum(path.barrier()[path.owner] * path.barrier_weight, path.softest[path.owner])
         least = push / path.largest_move[path.owner]
         stiffness = np.maximum(stiffness, least / path.join(1.0, path.norms**2))
         self.moving = path.moving & running[path.owner]
         cell_curvature, self.total_curvature = path.split(np.where(self.moving, 1 / stiffness, 0.0))
 
         in_play = path.active & running[rows.components.totals]
-        softness = np.where(in_play, self.total_curvature + path.give, np.inf)
-        self.kkt = KKT(rows, cell_curvature, softness, path.total_scale, _ACCURACY**3)
+        dual_diagonal = np.where(in_play, self.total_curvature + path.regulariser, np.inf)
+        self.kkt = KKT(rows, cell_curvature, dual_diagonal, path.total_scale, _ACCURACY**3)
 
     def solve(self, barrier: Array, gap_share: Array, excess: Array | float = 0.0) -> _Move:
         """The Newton step toward the point of the path at this mu and nu, less an `excess` of a s."""
@@ -358,7 +360,9 @@ class _Linearised:
         cells = step.cells[:, :, 0]
         totals = self.total_curvature * (total_force + multipliers)
         values = np.concatenate([cells, totals])
-        gap_change = np.where(path.active, path.rows.matvec(cells) - totals - path.give * multipliers, 0.0)
+        gap_change = np.where(
+            path.active, path.rows.matvec(cells) - totals - path.regulariser * multipliers, 0.0
+        )
 
         slacks = _SIGNS * values * path.has_bound
         bound_multipliers = pressure - path.bound_multipliers * (1 + slacks / path.slacks)

@@ -100,9 +100,9 @@ def eliminated_product(
         # The force that is left on each of those bins, once its own row has answered.
         left = np.empty(len(bins))
         for bin in bins:
-            pressure = out[bin] + sums[bin] * force[bin]
-            left[bin - bins.start] = force[bin] - inverse_pivots[bin] * pressure
-            out[bin] = pressure * (1 - sums[bin] * inverse_pivots[bin])
+            row_sum = out[bin] + sums[bin] * force[bin]
+            left[bin - bins.start] = force[bin] - inverse_pivots[bin] * row_sum
+            out[bin] = row_sum * (1 - sums[bin] * inverse_pivots[bin])
 
         for cell in range(uint64(count)):
             moves[cell] = move = curvature[block + cell] * (

@@ -232,7 +232,7 @@ def newton_pass(
             z = work[_OWN, _VALUE]
             _loss_map(form, alpha, totals, row, first, 1.0, present[row], z, curvature, lanes)
             y = _lanes(totals[0], row, first)
-            softness = _lanes(totals[1], row, first)
+            dual_diagonal = _lanes(totals[1], row, first)
             is_active = active[row, first:]
             sums = work[_SUM, row]
             sizes = work[_SIZE, row]
@@ -244,7 +244,7 @@ def newton_pass(
                 gap[lane] = difference if is_active[lane] else 0.0
                 pivot[lane] = diagonal if is_active[lane] else 0.0
             for lane in range(lanes):
-                least_size = floor * abs(y[lane]) * (softness[lane] > 0) + TINY
+                least_size = floor * abs(y[lane]) * (dual_diagonal[lane] > 0) + TINY
                 error = abs(gap[lane]) / (sizes[lane] if sizes[lane] > least_size else least_size)
                 # This keeps a NaN.
                 errors[lane] = errors[lane] if (error <= errors[lane]) | np.isnan(errors[lane]) else error
@@ -293,8 +293,8 @@ def border_step(
     edge = len(border)
     size = len(entry) - edge
     z = work[0, _OWN, _VALUE]
-    softness = work[0, _OWN, _CURVATURE]
-    _loss_map(form, alpha, totals, 0, 0, 1.0, border, z, softness, edge)
+    dual_diagonal = work[0, _OWN, _CURVATURE]
+    _loss_map(form, alpha, totals, 0, 0, 1.0, border, z, dual_diagonal, edge)
     residual = 0.0
     for thread in range(len(work)):
         for error in work[thread, _OWN, _ERROR]:
@@ -304,14 +304,14 @@ def border_step(
         for column in range(row, edge + 1):
             at = entry[size + row, size + column]
             corner[row, column] = _gathered(matrix[:, at]) if at >= 0 else 0.0
-        corner[row, row] = (corner[row, row] + softness[row]) * (1 + ridge) if active[row] else 0.0
+        corner[row, row] = (corner[row, row] + dual_diagonal[row]) * (1 + ridge) if active[row] else 0.0
         if active[row]:
             total = _gathered(work[:, _SUM, size + row])
             extent = _gathered(work[:, _SIZE, size + row])
             gap = total - z[row]
             error = abs(gap) / (extent + TINY)
             residual = residual if error <= residual or np.isnan(residual) else error
-            if in_logs and softness[row] == 0 and total == extent > 0 and z[row] > 0:
+            if in_logs and dual_diagonal[row] == 0 and total == extent > 0 and z[row] > 0:
                 gap = total * np.log1p(gap / z[row])
             corner[row, edge] += gap
 

@@ -86,7 +86,7 @@ def _apply(matrices: Array, values: Array) -> Array:
     return (matrices @ values.transpose(1, 0, 2)).transpose(1, 0, 2)
 
 
-class Blocks:
+class Arrowhead:
     """The layout of M S M' as a block-arrowhead matrix, for stored rows.
 
     Each group of the stage `local` is a block, padded to `size` rows, and the other rows are the border.

@@ -75,41 +75,45 @@ class Basis:
         self,
         chosen: CoefficientRows,
         curvature: Array,
-        softness: Array,
+        dual_diagonal: Array,
         solve_plain: Callable[[Array], Array] | None,
     ) -> None:
         rows = self.rows = chosen.rows
-        in_play = softness < np.inf
-        softness = np.where(in_play, softness, 0.0)
-        vectors = np.zeros((*softness.shape, chosen.width))
+        in_play = dual_diagonal < np.inf
+        dual_diagonal = np.where(in_play, dual_diagonal, 0.0)
+        vectors = np.zeros((*dual_diagonal.shape, chosen.width))
         vectors[chosen.index, :, chosen.number] = in_play[chosen.index]
         self.vectors = vectors
-        if isinstance(rows, DenseRows) and self._by_dense_gram(rows, curvature, softness, solve_plain):
+        if isinstance(rows, DenseRows) and self._by_dense_gram(rows, curvature, dual_diagonal, solve_plain):
             return
         self.diagonal = rows.abs_matvec(curvature, 2)
         images = rows.rmatvec(vectors)
         if solve_plain is not None:
             for _ in range(_PROJECTIONS):
-                products = rows.matvec(curvature[:, :, None] * images) + softness[:, :, None] * vectors
+                products = rows.matvec(curvature[:, :, None] * images) + dual_diagonal[:, :, None] * vectors
                 shift = solve_plain(products)
                 vectors -= shift
                 images -= rows.rmatvec(shift)
         if rows.components.count == 1:
             by_problem = images.transpose(1, 0, 2)
             gram = (by_problem * curvature.T[:, :, None]).swapaxes(1, 2) @ by_problem
-            if self._by_cholesky(vectors, gram + _products(vectors, softness[:, :, None] * vectors)):
+            if self._by_cholesky(vectors, gram + _products(vectors, dual_diagonal[:, :, None] * vectors)):
                 return
-        self.pivots = self._by_gram_schmidt(images, curvature, softness)
+        self.pivots = self._by_gram_schmidt(images, curvature, dual_diagonal)
 
     def _by_dense_gram(
-        self, rows: DenseRows, curvature: Array, softness: Array, solve_plain: Callable[[Array], Array] | None
+        self,
+        rows: DenseRows,
+        curvature: Array,
+        dual_diagonal: Array,
+        solve_plain: Callable[[Array], Array] | None,
     ) -> bool:
         """Find the Gram matrix from X S X', with no image of the vectors on the cells; say whether that serves."""
         if rows.components.count > 1:
             return False
         columns = rows.hessian_columns(curvature)
         self.diagonal = np.einsum("rbk,rbk->rb", columns, self.vectors)
-        columns += softness[:, :, None] * self.vectors
+        columns += dual_diagonal[:, :, None] * self.vectors
         columns *= self.vectors.any(axis=0)
         vectors = self.vectors
         if solve_plain is not None:
@@ -136,7 +140,7 @@ class Basis:
         self.pivots = lengths[None] ** 2
         return True
 
-    def _by_gram_schmidt(self, images: Array, curvature: Array, softness: Array) -> Array:
+    def _by_gram_schmidt(self, images: Array, curvature: Array, dual_diagonal: Array) -> Array:
         components = self.rows.components
         vectors = self.vectors
         pivots = np.zeros((components.count, *vectors.shape[1:]))
@@ -144,7 +148,7 @@ class Basis:
             vector = vectors[:, :, number]
             image = images[:, :, number]
             products = self._dot(curvature * image, images[:, :, number:], "cells")
-            products += self._dot(softness * vector, vectors[:, :, number:], "totals")
+            products += self._dot(dual_diagonal * vector, vectors[:, :, number:], "totals")
             terms = components.reduce(np.add, self.diagonal * vector**2)
             pivot = np.where(products[:, :, 0] > _RANK_TOL**2 * terms, products[:, :, 0], 0.0)
             pivots[:, :, number] = pivot

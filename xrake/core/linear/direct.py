@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from xrake.core.arrays import Array, incidence
-from xrake.core.linear.blocks import Blocks, work_of
+from xrake.core.linear.blocks import Arrowhead, work_of
 from xrake.core.linear.cholesky import RIDGE
 from xrake.core.linear.ldl import SparseLDL
 from xrake.core.linear.tiles import Tiles, tilings
@@ -91,7 +91,7 @@ def _cheapest(rows: Rows, is_tiny: bool) -> Method | None:
         if tiles or len(rows.axes.grid) <= 2:
             return tiles
     if is_tiny:
-        return Blocks(rows, None)
+        return Arrowhead(rows, None)
     return _blocks(rows) or _sparse(rows) or _narrow(rows)
 
 
@@ -139,7 +139,7 @@ def _blocks(rows: Rows) -> Method | None:
             if is_found and least_work <= _CHEAP_WORK_PER_ENTRY * (rows.entries + rows.count):
                 break
         border = next_border
-    return Blocks(rows, best) if is_found else None
+    return Arrowhead(rows, best) if is_found else None
 
 
 def _sparse(rows: Rows) -> Method | None:

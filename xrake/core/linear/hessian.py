@@ -39,7 +39,7 @@ _MOST_INEXACT_STEPS = 2000
 
 
 class Hessian:
-    """A solver for S = `curvature` and D = `softness`. Right-hand sides have the axes (row, problem, side).
+    """A solver for S = `curvature` and D = `dual_diagonal`. Right-hand sides have the axes (row, problem, side).
 
     A row whose D is inf, or whose diagonal is zero, is left out, and its unknown is zero. `ridge` is the share of
     the diagonal that is added to it, since redundant totals make the matrix singular. Conjugate gradients go
@@ -47,11 +47,11 @@ class Hessian:
     """
 
     def __init__(
-        self, rows: Rows, curvature: Array, softness: Array, ridge: float, may_iterate: bool
+        self, rows: Rows, curvature: Array, dual_diagonal: Array, ridge: float, may_iterate: bool
     ) -> None:
         self.rows = rows
         self.curvature = rows.masked(curvature)
-        self.diagonal, self.own, self.left_out = safe_diagonal(rows, curvature, softness, ridge)
+        self.diagonal, self.own, self.left_out = safe_diagonal(rows, curvature, dual_diagonal, ridge)
         self._iterates_first = may_iterate and _is_worth_iterating(rows)
         self._steps = 0
 
@@ -123,7 +123,7 @@ def _is_worth_iterating(rows: Rows) -> bool:
 def factorize(
     rows: Rows,
     curvature: Array,
-    softness: Array,
+    dual_diagonal: Array,
     rtol: float = EXACT,
     ridge: float = RIDGE,
     may_iterate: bool = False,
@@ -131,22 +131,24 @@ def factorize(
     """Return a function that solves with M S M' + D, as `Hessian` does, for any rows."""
     chosen = coefficient_rows(rows)
     if chosen is None:
-        return partial(Hessian(rows, curvature, softness, ridge, may_iterate).solve, rtol=rtol)
-    solve_plain, basis = orthogonalise(chosen, curvature, softness, ridge)
+        return partial(Hessian(rows, curvature, dual_diagonal, ridge, may_iterate).solve, rtol=rtol)
+    solve_plain, basis = orthogonalise(chosen, curvature, dual_diagonal, ridge)
     if solve_plain is None:
         return basis.solve
     return lambda rhs: solve_plain(rhs) + basis.solve(rhs)
 
 
-def solve_shared(rows: Rows, curvature: Array, softness: Array, rhs: Array, problems: int) -> Array | None:
+def solve_shared(
+    rows: Rows, curvature: Array, dual_diagonal: Array, rhs: Array, problems: int
+) -> Array | None:
     """Solve for each problem's column of `rhs` with one factor, which is kept for the next steps and chunks.
 
     Return None unless they all have one Hessian, and iterating on all the `problems` of the batch would cost more.
     """
-    is_running = (softness < np.inf).any(axis=0)
+    is_running = (dual_diagonal < np.inf).any(axis=0)
     first = slice(is_running.argmax(), is_running.argmax() + 1)
-    own = curvature[:, first], softness[:, first]
-    is_alike = (curvature == own[0]).all(axis=0) & (softness == own[1]).all(axis=0)
+    own = curvature[:, first], dual_diagonal[:, first]
+    is_alike = (curvature == own[0]).all(axis=0) & (dual_diagonal == own[1]).all(axis=0)
     if not (is_alike | ~is_running).all():
         return None
     rhs = (rhs * is_running)[:, None]
@@ -170,31 +172,31 @@ def coefficient_rows(rows: Rows) -> CoefficientRows | None:
 
 
 def orthogonalise(
-    chosen: CoefficientRows, curvature: Array, softness: Array, ridge: float = RIDGE
+    chosen: CoefficientRows, curvature: Array, dual_diagonal: Array, ridge: float = RIDGE
 ) -> tuple[Solve | None, Basis]:
     """The solver of the plain sums alone, if there are any, and the basis for the other rows."""
     rows = chosen.rows
     if not chosen.is_plain.any():
-        return None, Basis(chosen, curvature, softness, None)
+        return None, Basis(chosen, curvature, dual_diagonal, None)
     if "plain rows" not in rows.cache:
         rows.cache["plain rows"] = subset(rows, chosen.is_plain)
     plain, places = rows.cache["plain rows"]
-    solve = factorize(plain, curvature, softness[places], EXACT, ridge)
+    solve = factorize(plain, curvature, dual_diagonal[places], EXACT, ridge)
 
     def solve_plain(rhs: Array) -> Array:
         out = np.zeros(rhs.shape)
         out[places] = solve(rhs[places])
         return out
 
-    return solve_plain, Basis(chosen, curvature, softness, solve_plain)
+    return solve_plain, Basis(chosen, curvature, dual_diagonal, solve_plain)
 
 
 def safe_diagonal(
-    rows: Rows, curvature: Array, softness: Array, ridge: float = RIDGE
+    rows: Rows, curvature: Array, dual_diagonal: Array, ridge: float = RIDGE
 ) -> tuple[Array, Array, Array]:
     """The Hessian's diagonal, its part from the cells, and the rows that a huge diagonal cuts off from the rest."""
     own = rows.abs_matvec(curvature, 2)
-    diagonal = (own + softness) * (1 + ridge)
+    diagonal = (own + dual_diagonal) * (1 + ridge)
     left_out = ~((diagonal > TINY) & (diagonal < np.inf))
     if left_out.any():
         diagonal[left_out] = np.clip(own[left_out] * _CUT_OFF, 1, _LARGEST_DIAGONAL)

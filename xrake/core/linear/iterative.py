@@ -20,11 +20,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from xrake.core.arrays import Array, incidence
+from xrake.core.kernels.dispatch import LEAST_SHARE, add_up, products
 from xrake.core.linear.krylov import ConjugateGradients
 from xrake.core.operators.nested import NestedSums
 from xrake.core.operators.rows import Rows
 from xrake.core.operators.structured import NestedRows
-from xrake.core.passes import LEAST_SHARE, add_up, products
 from xrake.core.threads import each, shares
 
 _MOST_SLOTS = 4
@@ -41,13 +41,13 @@ def iteration(rows: Rows, curvature: Array, diagonal: Array, own: Array, left_ou
         if "elimination" not in rows.cache:
             rows.cache["elimination"] = Elimination(rows.sums)
         return _by_schur_complements(rows.cache["elimination"], curvature, diagonal, own, left_out)
-    softness = (diagonal - own)[:, :, None]
+    dual_diagonal = (diagonal - own)[:, :, None]
     kept = ~left_out[:, :, None]
 
     def apply(step: Array) -> Array:
         moves = rows.rmatvec(step)
         moves *= curvature[:, :, None]
-        return (rows.matvec(moves) + softness * step) * kept
+        return (rows.matvec(moves) + dual_diagonal * step) * kept
 
     def iterate(rhs: Array, rtol: float, limit: int, gives_way: GivesWay) -> tuple[Array, int]:
         state = ConjugateGradients(apply, rhs, diagonal[:, :, None], rtol)
@@ -135,7 +135,7 @@ class _Schur:
         self.inverse_pivots = np.zeros(elimination.first.stop)
         self.inverse_pivots[elimination.own_bins] = (~left_out / diagonal)[elimination.eliminated]
         left = elimination.left
-        self.softness = (diagonal - own)[left]
+        self.dual_diagonal = (diagonal - own)[left]
         self.kept = ~left_out[left] if left_out[left].any() else None
         self.shares = elimination.shares()
 
@@ -150,7 +150,7 @@ class _Schur:
         kept *= self.curvature
         of_bins = elimination.binned(kept)
         of_bins[elimination.first] = self.first_sums * (1 - self.first_sums * self.inverse_pivots)
-        bound = elimination.spread @ np.maximum(of_bins, 0) + self.softness
+        bound = elimination.spread @ np.maximum(of_bins, 0) + self.dual_diagonal
         self.diagonal = np.where((bound > 0) & (bound < diagonal[left]), bound, diagonal[left])
 
     @cached_property
@@ -185,7 +185,7 @@ class _Schur:
     def _apply(self, step: Array) -> Array:
         elimination = self.elimination
         image = elimination.spread @ self._product(elimination.to_bins @ step, eliminates=True)
-        image += self.softness * step
+        image += self.dual_diagonal * step
         return image if self.kept is None else np.multiply(image, self.kept, out=image)
 
     def _product(self, force: Array, eliminates: bool) -> Array:
@@ -204,11 +204,11 @@ class _Schur:
 
             return functools.reduce(operator.iadd, each(share, self.shares))
 
-        pressure = self.first_sums * force[first] + self._coupling @ force
-        out = self._coupling.T @ (force[first] - inverse_pivots * pressure)
+        row_sum = self.first_sums * force[first] + self._coupling @ force
+        out = self._coupling.T @ (force[first] - inverse_pivots * row_sum)
         if len(elimination.slots) == 2:
             out += self.sums * force
         else:
             out += elimination.binning @ (self.curvature * (elimination.binning.T @ force))
-        out[first] = pressure * (1 - self.first_sums * inverse_pivots)
+        out[first] = row_sum * (1 - self.first_sums * inverse_pivots)
         return out

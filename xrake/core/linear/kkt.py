@@ -10,7 +10,7 @@ and iterative refinement against the true system takes the term out again: this 
 multipliers (Rockafellar 1976), as Friedlander and Orban (2012) use it in an interior method.
 
 One cap resolves about ten orders of S. The first caps only the missing cells, just above their neighbours.
-If refinement stalls, a ladder of caps takes its place, and each round of refinement goes down it and up again:
+If refinement stalls, a sequence of caps takes its place, and each round of refinement goes down it and up again:
 the high caps settle the soft cells among themselves, and the low ones make the stiff cells move.
 """
 
@@ -33,16 +33,16 @@ _HEADROOM = 1e4
 _COEFFICIENT_HEADROOM = 1e6
 """The further factor that nearly collinear coefficients may add to the curvature that a cell meets."""
 _LADDER_RIDGE = 1e-12
-"""A rung leaves much of the Hessian below its rounding, so its ridge must stay well above that."""
-_RUNG = 1e-6
-"""The ratio of one cap to the one above it: half the digits of a factor, so that the rungs overlap."""
-_MOST_RUNGS = 7
+"""A level leaves much of the Hessian below its rounding, so its ridge must stay well above that."""
+_LEVEL = 1e-6
+"""The ratio of one cap to the one above it: half the digits of a factor, so that the levels overlap."""
+_MOST_LEVELS = 7
 _PEELINGS = 4
 """So many times, the missing cells that are held help to hold others."""
 _MOST_ROUNDS = 20
 _SLOW = 0.02
 _STALLED = 0.5
-"""A round that leaves more than the first share of the error adds a rung; more than the second ends the solve."""
+"""A round that leaves more than the first share of the error adds a level; more than the second ends the solve."""
 _NOISE = 2e-15
 """The share of the terms of a residual that is their rounding."""
 
@@ -58,16 +58,16 @@ class Step(NamedTuple):
     """For each problem, the largest error as a share of the sizes of the rows."""
     rounds: int
     depth: int
-    """The rungs of the ladder that it took."""
+    """The proximal levels that it took."""
 
 
-class _Rung(NamedTuple):
+class _Level(NamedTuple):
     curvature: Array
     solve: Solve
 
 
 class KKT:
-    """The system for the `curvature` S of the cells and the `softness` D of the rows.
+    """The system for the `curvature` S of the cells and the `dual_diagonal` D of the rows.
 
     A row whose D is infinite is left out. Errors are measured against the `sizes` of the rows. `rtol` and
     `may_iterate` are for conjugate gradients, as in `Hessian`. No solve changes it, so threads may share it.
@@ -77,23 +77,23 @@ class KKT:
         self,
         rows: Rows,
         curvature: Array,
-        softness: Array,
+        dual_diagonal: Array,
         sizes: Array,
         rtol: float = EXACT,
         may_iterate: bool = False,
     ) -> None:
         self.rows = rows
         self.curvature = curvature
-        self.softness = softness
+        self.dual_diagonal = dual_diagonal
         self.sizes = sizes
         self.rtol = rtol
         self.may_iterate = may_iterate
-        self.in_play = softness < np.inf
+        self.in_play = dual_diagonal < np.inf
         self.is_missing = curvature == np.inf
-        self._rungs: dict[int, _Rung] = {}
+        self._levels: dict[int, _Level] = {}
 
     def solve(self, gap: Array, force: Array | None, goal: Array | float, depth: int = 0) -> Step:
-        """Refine, from `depth` rungs, until the error as a share of the sizes is below the `goal` of each problem."""
+        """Refine, from `depth` levels, until the error as a share of the sizes is below the `goal` of each problem."""
         state = _Refinement(self, gap, force, depth)
         before: Array | float = np.inf
         best: Step | None = None
@@ -116,14 +116,14 @@ class KKT:
         return best
 
     def apply(self, gap: Array, force: Array | None, like: Step) -> Step:
-        """Take the rounds and the rungs of another solve, so that both are the same linear map."""
+        """Take the rounds and the levels of another solve, so that both are the same linear map."""
         unmeasured = np.full((1, 1), np.nan)
         if like.rounds == 1 and like.depth == 0 and force is None:
             # One factor is accurate, so nothing cancels, and the bookkeeping of refinement can be spared.
-            rung = self.rung(0)
-            multipliers = rung.solve(gap)
+            level = self.level(0)
+            multipliers = level.solve(gap)
             response = -self.rows.rmatvec(multipliers)
-            return Step(rung.curvature * response, multipliers, response, unmeasured, 1, 0)
+            return Step(level.curvature * response, multipliers, response, unmeasured, 1, 0)
         state = _Refinement(self, gap, force, like.depth)
         for _ in range(like.rounds):
             state.go_round()
@@ -133,33 +133,35 @@ class KKT:
         """For each row, how far an unbalanced force could move its cells."""
         return self.rows.abs_matvec(self._compliance[:, :, None] * np.abs(force))
 
-    def rung(self, number: int) -> _Rung:
-        """The capped curvature and its factor. Rung 0 is the first cap, and the ladder runs down from 1."""
-        if number not in self._rungs:
-            cap = self._local_cap() if number == 0 else self._top * _RUNG ** (number - 1) / self._column_norms
+    def level(self, number: int) -> _Level:
+        """The capped curvature and its factor. Level 0 is the first cap, and the lower caps run from 1."""
+        if number not in self._levels:
+            cap = (
+                self._local_cap() if number == 0 else self._top * _LEVEL ** (number - 1) / self._column_norms
+            )
             if number > 0:
-                # A missing cell that its own totals hold needs no more than a rung above its play.
-                cap = np.minimum(cap, self._play / _RUNG)
+                # A missing cell that its own totals hold needs no more than a level above its play.
+                cap = np.minimum(cap, self._play / _LEVEL)
             capped = np.minimum(self.curvature, cap)
             ridge = RIDGE if number == 0 else _LADDER_RIDGE
             solve = factorize(
-                self.rows, capped, self.softness, self.rtol, ridge, self.may_iterate and number == 0
+                self.rows, capped, self.dual_diagonal, self.rtol, ridge, self.may_iterate and number == 0
             )
-            self._rungs[number] = _Rung(capped[:, :, None], solve)
-        return self._rungs[number]
+            self._levels[number] = _Level(capped[:, :, None], solve)
+        return self._levels[number]
 
     def _may_deepen(self, depth: int, stalled: Array) -> bool:
-        """Whether a rung may be added, and the lowest does not yet resolve the stiffest cell of a stalled problem."""
-        if depth in (0, _MOST_RUNGS):
+        """Whether a level may be added, and the lowest does not yet resolve the stiffest cell of a stalled problem."""
+        if depth in (0, _MOST_LEVELS):
             return depth == 0
         stiffest = self.rows.components.reduce(np.maximum, ratio(self._top, self.curvature), "cells")
-        return bool((stalled & (stiffest * _RUNG**depth > 1)).any())
+        return bool((stalled & (stiffest * _LEVEL**depth > 1)).any())
 
     @cached_property
     def _diagonal(self) -> Array:
         """The Hessian's diagonal without the missing cells; zero on the rows left out."""
         own = self.rows.abs_matvec(np.where(self.is_missing, 0.0, self.curvature), 2)
-        return np.where(self.in_play, own + self.softness, 0.0)
+        return np.where(self.in_play, own + self.dual_diagonal, 0.0)
 
     @cached_property
     def _column_norms(self) -> Array | float:
@@ -195,9 +197,9 @@ class KKT:
         if not self.is_missing.any():
             return self.curvature
         softest = rows.components.reduce(np.maximum, ratio(self._diagonal, self.sizes * rows.norms))
-        softness = self.sizes * rows.norms * softest[rows.components.totals]
-        holds_one = self.in_play & (rows.count_cells(self.is_missing) == 1) & (softness > 0)
-        alone = rows.least(np.where(holds_one, softness, np.inf), power=2)
+        dual_diagonal = self.sizes * rows.norms * softest[rows.components.totals]
+        holds_one = self.in_play & (rows.count_cells(self.is_missing) == 1) & (dual_diagonal > 0)
+        alone = rows.least(np.where(holds_one, dual_diagonal, np.inf), power=2)
         return np.minimum(
             np.minimum(self.curvature, _HEADROOM * self._play),
             np.minimum(alone, self._softest / self._column_norms),
@@ -246,7 +248,7 @@ class _Refinement:
         self.depth = depth
         self.rows = system.rows
         self.in_play = system.in_play[:, :, None]
-        self.softness = np.where(system.in_play, system.softness, 0.0)[:, :, None]
+        self.dual_diagonal = np.where(system.in_play, system.dual_diagonal, 0.0)[:, :, None]
         self.gap = gap * self.in_play
         self.given_force = force
         self.cells: Array | None = None
@@ -259,23 +261,23 @@ class _Refinement:
         down = list(range(1, depth + 1))
         order = down + down[-2::-1] if depth else [0]
         if self.cells is not None and depth > 1:
-            order = order[1:]  # The last round ended on this rung.
+            order = order[1:]  # The last round ended on this level.
         for number in order:
-            self._correct(self.system.rung(number))
+            self._correct(self.system.level(number))
         self.rounds += 1
 
-    def _correct(self, rung: _Rung) -> None:
+    def _correct(self, level: _Level) -> None:
         unbalanced = self._force_left()
         if unbalanced is not None:
-            self._add(rung.curvature * unbalanced)
-        change = rung.solve(self._gap_left())
+            self._add(level.curvature * unbalanced)
+        change = level.solve(self._gap_left())
         self.multipliers = self.multipliers.plus(change)
         if self.rows.is_plain or self.depth > 0:
             force = -self.multipliers.rmatvec(self.rows)
         else:
             # Exact products with coefficients cost three copies of M, so they wait until refinement stalls.
             force = self.force - self.rows.rmatvec(change)
-        self._add(rung.curvature * (force - self.force))
+        self._add(level.curvature * (force - self.force))
         self.force = force
 
     def _add(self, move: Array) -> None:
@@ -284,7 +286,7 @@ class _Refinement:
     def _gap_left(self) -> Array:
         if self.cells is None:
             return self.gap
-        left = self.gap + self.rows.matvec(self.cells) - self.softness * self.multipliers.head
+        left = self.gap + self.rows.matvec(self.cells) - self.dual_diagonal * self.multipliers.head
         return left * self.in_play
 
     def _force_left(self) -> Array | None:

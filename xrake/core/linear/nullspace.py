@@ -12,10 +12,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from xrake.core.arrays import Array, incidence, ratio
+from xrake.core.kernels.dispatch import connected_components
 from xrake.core.linear.hessian import coefficient_rows, factorize, orthogonalise
 from xrake.core.linear.kkt import KKT
 from xrake.core.operators.rows import Rows
-from xrake.core.passes import connected_components
 
 _GOAL = 1e-15
 """The projection is refined to this share of what it projects."""

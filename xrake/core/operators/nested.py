@@ -19,9 +19,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from xrake.core.arrays import Array, incidence, spans_of, times
+from xrake.core.kernels.dispatch import add_up, look_up
 from xrake.core.operators.family import Family, parents_of
 from xrake.core.operators.tensor import Shape
-from xrake.core.passes import add_up, look_up
 
 _MOST_SHARED_BINS = 2**15
 """A cross-table of this many bins stays in the cache."""

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from xrake.core.arrays import Array, rank_within
+from xrake.core.kernels.dispatch import connected_components
 from xrake.core.operators.rows import Rows
-from xrake.core.passes import connected_components
 
 
 def _groups(rows: Rows, chosen: Array) -> tuple[Array, Array]:

@@ -31,7 +31,7 @@ from xrake.core.uncertainty.maps import Maps, for_each_problem
 def merge_ties(system: System, _: Settings) -> tuple[System, Undo]:
     """State the system of the groups."""
     assert system.ties is not None
-    merged = _Groups(system.ties, system)
+    merged = _TiedSystem(system.ties, system)
     batch = system.batch
 
     def undo(found: Solution) -> Solution:
@@ -51,7 +51,7 @@ def merge_ties(system: System, _: Settings) -> tuple[System, Undo]:
     return merged.system, undo
 
 
-class _Groups:
+class _TiedSystem:
     """The `system` of the groups. The cells of the batch are flat here, with the column running fastest."""
 
     def __init__(self, groups: Array, whole: System) -> None:
@@ -155,7 +155,7 @@ class _Groups:
         return out
 
 
-def _derivative(merged: _Groups, found: Solution) -> Derivative:
+def _derivative(merged: _TiedSystem, found: Solution) -> Derivative:
     """At fixed multipliers a change dy moves each cell by f dy, and its group by dt = A dy.
 
     The groups' own derivative then closes the gap that those moves open. It is given the drifts themselves, since
@@ -186,7 +186,7 @@ def _derivative(merged: _Groups, found: Solution) -> Derivative:
     return Derivative(inner.without_drifts()).through(maps)
 
 
-def _drifts(merged: _Groups, found: Solution, inner: Linearised) -> tuple[Array, Array, Array]:
+def _drifts(merged: _TiedSystem, found: Solution, inner: Linearised) -> tuple[Array, Array, Array]:
     """Give each cell's group, its f, and its entry of A.
 
     With f the factor, a group's optimality condition is sum of y (w slope + M'λ) = 0.

@@ -19,7 +19,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from xrake.core.arrays import Array
-from xrake.core.passes import connected_components
+from xrake.core.kernels.dispatch import connected_components
 
 _BITS = 24
 """Each bit of the fractions costs one pass, and cutting them here biases a cell by at most 3e-8."""

@@ -13,9 +13,9 @@ from xrake.core.linear.nullspace import Redundancy
 from xrake.core.operators.differences import Differences
 from xrake.core.presolve.reconcile import chi2_sizes
 from xrake.core.presolve.reduced import Reduced
-from xrake.core.programs.saddle import Saddle
+from xrake.core.quadratic.saddle import Saddle
 from xrake.core.smooth.conflict import Conflict
-from xrake.core.smooth.program import Adjustments, Statement, flat, unflat
+from xrake.core.smooth.program import Adjustments, SmoothProgram, flat, unflat
 
 _TIED = 1e-6
 """A random move keeps more than this on a cell only if neither the differences nor the totals settle that cell."""
@@ -40,7 +40,7 @@ class LinearisedSmooth:
         self.reduced = reduced = replace(reduced, active=reduced.active & solved[rows.components.totals])
         self.batch = reduced.system.batch
         self.scales = fit.scales[:, :, None]
-        self.statement = statement = Statement(differences, reduced, fit.scales)
+        self.statement = statement = SmoothProgram(differences, reduced, fit.scales)
         self.failed = np.zeros(solved.shape, bool)
 
         is_solved = solved[rows.components.cells]

@@ -10,8 +10,8 @@ import scipy.sparse as sp
 from xrake.core.arrays import Array, ratio
 from xrake.core.operators.differences import Differences
 from xrake.core.presolve.reduced import Reduced
-from xrake.core.programs.program import Compromise, Owners, Program
-from xrake.core.programs.saddle import unit_rows
+from xrake.core.quadratic.program import Compromise, Owners, Program
+from xrake.core.quadratic.saddle import unit_rows
 from xrake.core.smooth.conflict import Conflict
 from xrake.core.system import System
 
@@ -63,7 +63,7 @@ def unflat(values: Array, batch: int) -> Array:
     return values.reshape(batch, len(values) // batch, *values.shape[1:]).swapaxes(0, 1)
 
 
-class Statement:
+class SmoothProgram:
     """The program for some problems. Its variables are a, and then (z - b) / length for each total that may move.
 
     Attributes

@@ -44,7 +44,7 @@ class Certificate:
 
 def explain(reduced: Reduced, failed: Array) -> Array:
     """Record the failed problems that are infeasible; return those that were reconciled, for another try."""
-    program = Program(reduced, failed)
+    program = LinearProgram(reduced, failed)
     found = program.solve(largest=True)
     if found is None:
         return np.zeros(failed.shape, bool)
@@ -62,7 +62,7 @@ def explain(reduced: Reduced, failed: Array) -> Array:
 
 def _reconcile_on_the_boundary(reduced: Reduced, near: Array) -> None:
     """Fix the terms that the conflicts press against their bounds. What is left is a linear contradiction."""
-    program = Program(reduced, near)
+    program = LinearProgram(reduced, near)
     found = program.solve(largest=False)
     if found is None:
         return
@@ -92,7 +92,7 @@ def _reconcile_on_the_boundary(reduced: Reduced, near: Array) -> None:
     totals.fix(hard & takes_the_program[components.totals], found.sums)
 
 
-class Program:
+class LinearProgram:
     """The linear program for the chosen problems, side by side, with every coefficient scaled to at most 1."""
 
     def __init__(self, reduced: Reduced, chosen: Array) -> None:

@@ -46,7 +46,7 @@ def _solve(whole: Whole) -> Solution:
     settings = whole.settings
     assert whole.system.correlation is not None
     system = replace(whole.system, correlation=None)
-    fit = _Fit(whole.system.correlation, system, lambda plain: whole.solve(plain, settings, None))
+    fit = _InnerFit(whole.system.correlation, system, lambda plain: whole.solve(plain, settings, None))
     last_move = np.full(fit.plain.status.shape, np.inf)
     iterations = fit.plain.iterations
     for _ in range(settings.max_iter or _STEPS):
@@ -75,7 +75,7 @@ def _solve(whole: Whole) -> Solution:
 LEAST_SQUARES = Solver("generalised least squares", _declines, _solve)
 
 
-class _Fit:
+class _InnerFit:
     """The plain fit for some `sources` u, which have the axes (component, column, source, 1)."""
 
     def __init__(self, factor: Array, system: System, solve: Solve, sources: Array | None = None) -> None:
@@ -106,12 +106,12 @@ class _Fit:
     def largest(self, values: Array) -> Array:
         return self.products.gather(values[:, :, None]).max(axis=(2, 3))
 
-    def search(self, step: Array) -> _Fit:
+    def search(self, step: Array) -> _InnerFit:
         """Halve each problem's step until it lowers the objective enough."""
         slope = (self.descent * step).sum(axis=(2, 3))
         lengths = np.ones(slope.shape)
         for _ in range(_HALVINGS):
-            trial = _Fit(
+            trial = _InnerFit(
                 self.factor, self.system, self.solve, self.sources + lengths[:, :, None, None] * step
             )
             allowed = self.objective * (1 + _ROUNDED_OBJECTIVE) - _SUFFICIENT * lengths * slope
@@ -148,7 +148,7 @@ class _Newton:
         base = derivative.core
         own = self.base.core
         assert isinstance(base, Linearised) and isinstance(own, Linearised)
-        names = ("curvature", "softness", "unknown", "cell_drift", "total_drift")
+        names = ("curvature", "dual_diagonal", "unknown", "cell_drift", "total_drift")
         pairs = [(getattr(base, name), getattr(own, name)) for name in names]
         pairs += [(base.rows.index, own.rows.index), (weights, self.weights)]
         if base.redundancy.is_possible:

@@ -23,7 +23,7 @@ from xrake.core.linear.nullspace import undetermined
 from xrake.core.presolve.reconcile import may_be_put_off
 from xrake.core.presolve.reduced import Reduced
 from xrake.core.reductions.presolve import Fit, step_limit
-from xrake.core.solvers.divergence import refute
+from xrake.core.solvers.infeasibility import refute
 from xrake.core.solvers.solver import Presolved, Solver
 from xrake.core.uncertainty.linearised import Linearised, linearise
 

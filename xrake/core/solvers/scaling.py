@@ -16,7 +16,7 @@ import numpy as np
 from xrake.core.arrays import ROUNDING, TINY, Array, ratio
 from xrake.core.losses import Data
 from xrake.core.solution import Solution
-from xrake.core.solvers.factors import Table
+from xrake.core.solvers.ipf import ScaledTable
 from xrake.core.solvers.solver import Solver, Whole
 from xrake.core.system import Kind, Settings, System, find
 from xrake.core.threads import pooled
@@ -194,7 +194,7 @@ def _fit(system: System, settings: Settings, seed: Array) -> Solution | None:
     if (np.abs(wanted - given) > settings.contradiction_tol * given + ROUNDING * given).any():
         return None
 
-    table = Table(np.ascontiguousarray(seed, float).reshape(operator.shape), agreed)
+    table = ScaledTable(np.ascontiguousarray(seed, float).reshape(operator.shape), agreed)
     with pooled():
         sweeps = table.fit(settings)
         if not sweeps:
@@ -214,7 +214,7 @@ def _fit(system: System, settings: Settings, seed: Array) -> Solution | None:
 
 
 def _margins(system: System, families: list[int]) -> dict[int, Array]:
-    """Give the totals to fit, shaped to broadcast against the grid, in the order that `Table` needs.
+    """Give the totals to fit, shaped to broadcast against the grid, in the order that `ScaledTable` needs.
 
     A family that sums a complete finer one follows from it, and is left out.
     """

@@ -13,11 +13,11 @@ import numpy as np
 
 from xrake.core.arrays import Array
 from xrake.core.presolve.reduced import Reduced
-from xrake.core.programs.bounds import minimise
+from xrake.core.quadratic.bounds import minimise
 from xrake.core.reductions.presolve import Fit, step_limit
 from xrake.core.smooth import spline
 from xrake.core.smooth.linearised import LinearisedSmooth
-from xrake.core.smooth.program import Adjustments, Statement, spreads_of, unflat
+from xrake.core.smooth.program import Adjustments, SmoothProgram, spreads_of, unflat
 from xrake.core.solvers.solver import Presolved, Solver
 
 
@@ -83,7 +83,7 @@ class _SmoothFit(Fit):
         reduced = self.reduced
         part = reduced.columns(columns if len(columns) < reduced.system.batch else slice(0, len(columns)))
         part.active = part.active & ~reduced.infeasible[:, columns][reduced.rows.components.totals]
-        statement = Statement(self.smoothing.differences, part, self.scales[:, columns])
+        statement = SmoothProgram(self.smoothing.differences, part, self.scales[:, columns])
         point = minimise(statement.program, reduced.settings.tol, step_limit(reduced.settings))
 
         batch = len(columns)

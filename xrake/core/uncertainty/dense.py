@@ -49,9 +49,11 @@ def variance(core: Linearised, maps: Maps | None, variances: Array) -> Array | N
     if not core.is_well_conditioned:
         return None
     rows = core.rows
-    batch = core.softness.shape[1]
+    batch = core.dual_diagonal.shape[1]
     inverse = core.multipliers(np.broadcast_to(np.eye(rows.count)[:, None], (rows.count, batch, rows.count)))
-    diagonal = rows.abs_matvec(core.curvature, 2) + np.where(core.softness < np.inf, core.softness, 0.0)
+    diagonal = rows.abs_matvec(core.curvature, 2) + np.where(
+        core.dual_diagonal < np.inf, core.dual_diagonal, 0.0
+    )
     if not rows.is_plain and not (np.einsum("ibi->ib", inverse) * diagonal < _WORST_CONDITION).all():
         return None
 

@@ -116,10 +116,10 @@ def _probes(derivative: Linearised, step: Stage, run: slice) -> tuple[Array, Arr
     digits that the problem itself does, so there B is the basis that orthogonalises them.
     """
     rows = derivative.rows
-    batch = derivative.softness.shape[1]
+    batch = derivative.dual_diagonal.shape[1]
     chosen = coefficient_rows(rows)
     shape = (rows.count, batch, run.stop - run.start)
-    in_play = np.isfinite(derivative.softness)[:, :, None]
+    in_play = np.isfinite(derivative.dual_diagonal)[:, :, None]
     if chosen is None or step.new is not chosen.index:
         in_run = (step.position >= run.start) & (step.position < run.stop)
         units = np.zeros(shape)
@@ -173,7 +173,7 @@ def _stages_compose(
     most = rows.components.reduce(np.maximum, ratio(row_scale, whole.scale))
     row_scale += _LEAST_MOVE * whole.scale * most[rows.components.totals]
     cell_scale = rows.least(row_scale)[:, :, None]
-    in_play = (whole.softness < np.inf)[:, :, None]
+    in_play = (whole.dual_diagonal < np.inf)[:, :, None]
     error = mismatch(rows, whole.unknown[:, :, None], in_play, in_stages - at_once, cell_scale)
     return error <= _COMPOSITION_TOL
 

@@ -47,7 +47,7 @@ class Linearised:
     ----------
     curvature
         S, with zero on the `unknown` cells: the missing ones, whose curvature is infinite.
-    softness
+    dual_diagonal
         D: zero on a total that binds, and inf on one that plays no part.
     sizes
         The weights by which the totals share a contradiction.
@@ -56,7 +56,7 @@ class Linearised:
     operator: Operator
     rows: Rows
     curvature: Array
-    softness: Array
+    dual_diagonal: Array
     unknown: Array
     cell_drift: Array
     total_drift: Array
@@ -71,12 +71,12 @@ class Linearised:
 
     def only(self, rows: Array) -> Linearised:
         """The derivative of the same problem with only these rows."""
-        return replace(self, softness=np.where(rows[:, None], self.softness, np.inf))
+        return replace(self, dual_diagonal=np.where(rows[:, None], self.dual_diagonal, np.inf))
 
     def without_drifts(self) -> Linearised:
         """The same, for inputs that are the drifts P dy themselves."""
         return replace(
-            self, cell_drift=np.ones(self.cell_drift.shape), total_drift=np.ones(self.softness.shape)
+            self, cell_drift=np.ones(self.cell_drift.shape), total_drift=np.ones(self.dual_diagonal.shape)
         )
 
     @cached_property
@@ -85,19 +85,23 @@ class Linearised:
 
     @cached_property
     def redundancy(self) -> Redundancy:
-        return Redundancy(self.rows, self.softness == 0, self.free, lambda: self.sizes)
+        return Redundancy(self.rows, self.dual_diagonal == 0, self.free, lambda: self.sizes)
 
     @property
     def is_met(self) -> Array:
         """The rows that equal their inputs, whatever the others do."""
-        return (self.softness == 0) & ~self.redundancy.involved
+        return (self.dual_diagonal == 0) & ~self.redundancy.involved
 
     @cached_property
     def _system(self) -> KKT:
         curvature = np.where(self.unknown, np.inf, self.curvature)
         # Over crossed trees a factor may cost as much as hundreds of solves by iteration.
         return KKT(
-            self.rows, curvature, self.softness, self.scale, may_iterate=isinstance(self.rows, NestedRows)
+            self.rows,
+            curvature,
+            self.dual_diagonal,
+            self.scale,
+            may_iterate=isinstance(self.rows, NestedRows),
         )
 
     @cached_property
@@ -108,7 +112,7 @@ class Linearised:
         """
         rows = self.rows
         shares = ratio(self.scale, rows.abs_matvec(np.ones((rows.cells, 1))), np.inf)
-        even = rows.least(np.where(self.softness < np.inf, shares, np.inf))
+        even = rows.least(np.where(self.dual_diagonal < np.inf, shares, np.inf))
         # A curvature that has underflowed could not take the move back.
         even = np.where((even < np.inf) & ((self.curvature > TINY) | self.unknown), even, 0.0)
         move = even * np.random.default_rng(0).uniform(1, 2, (rows.cells, 1))
@@ -129,15 +133,15 @@ class Linearised:
         """The vectors of multipliers that orthogonalise the rows with coefficients."""
         chosen = coefficient_rows(self.rows)
         assert chosen is not None
-        return orthogonalise(chosen, self._system.rung(0).curvature[:, :, 0], self.softness)[1].vectors
+        return orthogonalise(chosen, self._system.level(0).curvature[:, :, 0], self.dual_diagonal)[1].vectors
 
     def _verify(self, gap: Array, sizes: Array, step: Step) -> None:
         """Recompute the residual M dx - D dλ + gap of an uneven sum of the sides, beside the `sizes` of its cause."""
         rows = self.rows
         mix = np.linspace(1, 2, gap.shape[2])
-        in_play = self.softness < np.inf
+        in_play = self.dual_diagonal < np.inf
         cells = step.cells @ mix
-        of_totals = np.where(in_play, self.softness, 0.0) * (step.multipliers @ mix)
+        of_totals = np.where(in_play, self.dual_diagonal, 0.0) * (step.multipliers @ mix)
         residual = np.abs(gap @ mix + rows.matvec(cells) - of_totals)
         terms = sizes @ mix + rows.abs_matvec(np.abs(cells))
         largest, allowed = (
@@ -159,18 +163,18 @@ class Linearised:
 
     def multipliers(self, gap: Array) -> Array:
         """The move of the multipliers that closes it, to the accuracy of one factor."""
-        return self._system.rung(0).solve(self._consistent(gap))
+        return self._system.level(0).solve(self._consistent(gap))
 
     def forward(self, cells: Array, totals: Array) -> Array:
         """Carry drifts of the cells and rows, P dy, to the change of the raked cells."""
-        if np.isinf(self.softness).all():
+        if np.isinf(self.dual_diagonal).all():
             return cells
         return cells + self.respond(self.rows.matvec(cells) - totals)
 
     def backward(self, cells: Array) -> tuple[Array, Array]:
         """The transpose of `forward`."""
         no_gap = np.zeros((self.rows.count, *cells.shape[1:]))
-        if np.isinf(self.softness).all():
+        if np.isinf(self.dual_diagonal).all():
             return cells, no_gap
         step = self._system.apply(no_gap, cells, self._trial)
         if not self.unknown.any():
@@ -225,7 +229,7 @@ def linearise(dual: MemoryDual, solved: Array) -> Linearised:
         operator=reduced.system.operator,
         rows=dual.rows,
         curvature=np.where(unknown, 0.0, curvature),
-        softness=np.where(in_play, dual.total_curvature(), np.inf),
+        dual_diagonal=np.where(in_play, dual.total_curvature(), np.inf),
         unknown=unknown,
         cell_drift=cell_drift,
         total_drift=np.where(in_play, total_drift, 0.0),
@@ -241,7 +245,7 @@ def linearise(dual: MemoryDual, solved: Array) -> Linearised:
 def _without_slope(derivative: Linearised, values: Array) -> Array:
     """The cells whose slope the multipliers leave open. A zero there has no derivative, so it stays."""
     rows = derivative.rows
-    hard = derivative.softness == 0
+    hard = derivative.dual_diagonal == 0
     smallest_total = rows.least(np.where(hard, derivative.scale, np.inf), power=1)
     vanished = np.abs(values) < _VANISHED * smallest_total
     free = ((derivative.curvature > 0) & ~vanished) | derivative.unknown

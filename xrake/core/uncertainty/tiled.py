@@ -97,14 +97,14 @@ def _variances(
     P, Q = np.vsplit(rows, [tiles.size])
     curvature = np.where(derivative.unknown, np.inf, derivative.curvature)
     S, V = (_cells_by_tile(tiles, derivative.rows.masked(values)) for values in (curvature, cell_prior))
-    D, border_softness = _rows_by_tile(tiles, derivative.softness)
+    D, border_dual_diagonal = _rows_by_tile(tiles, derivative.dual_diagonal)
     W, border_prior = _rows_by_tile(tiles, row_prior)
     redundancy = derivative.redundancy
     shares = redundancy.sizes * redundancy.involved if redundancy.exists else np.zeros(row_prior.shape)
     shares, border_shares = _rows_by_tile(tiles, shares)
     if border_shares.any():
         raise np.linalg.LinAlgError
-    in_play = np.hstack([D, np.repeat(border_softness, tiles.count, axis=0)]) < np.inf
+    in_play = np.hstack([D, np.repeat(border_dual_diagonal, tiles.count, axis=0)]) < np.inf
     S[_dependent(rows, in_play, np.isinf(S))] = 0
 
     # The border's own sums Q x come last among the entries.
@@ -115,7 +115,7 @@ def _variances(
     of_sums = _Moments(*(values.sum(axis=1, keepdims=True) for values in of_tiles))
 
     border = slice(len(entries), None)
-    K = _inverse(of_sums.response[:, 0, border], border_softness)
+    K = _inverse(of_sums.response[:, 0, border], border_dual_diagonal)
     unrelieved = _by_problem(np.where(np.inf > S, S, 0.0), batch).sum(axis=1) @ Q.T
     if (np.einsum("bii->bi", K) * unrelieved > _WORST_CONDITION).any():
         raise np.linalg.LinAlgError
@@ -227,9 +227,9 @@ def _set_free(is_missing: Array, P: Array, S: Array, A: Array, G: Array) -> tupl
     return A + release @ (picks @ A), G + release @ (picks @ G)
 
 
-def _inverse(matrices: Array, softness: Array) -> Array:
+def _inverse(matrices: Array, dual_diagonal: Array) -> Array:
     """Invert matrices plus a diagonal, leaving out the rows where that is infinite or the sum is zero."""
-    diagonal = np.einsum("kii->ki", matrices) + softness
+    diagonal = np.einsum("kii->ki", matrices) + dual_diagonal
     scale = ratio(diagonal > TINY, np.sqrt(np.abs(diagonal)))
     scales = scale[:, :, None] * scale[:, None]
     scaled = matrices * scales

@@ -1,0 +1,1 @@
+"""Bring a call's arguments, in whatever form they come, to one `Statement`. `statement` runs the others."""

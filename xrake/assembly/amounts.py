@@ -1,0 +1,159 @@
+"""The scale from each value to the amount that is raked: its measure, or the size of a mean.
+
+Rates and means do not add up, but amounts do: a death rate times its population is a number of deaths.
+The core sees only amounts.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from xrake.advice import keyword
+from xrake.assembly.entries import Entries
+from xrake.assembly.unstored import sizes_of_unstored
+from xrake.assembly.validation import check_measure, refuse
+from xrake.core.arrays import Array
+from xrake.core.losses import Loss
+from xrake.core.system import Side
+
+_ONE = np.ones((1, 1))
+"""The scale of values that are amounts already."""
+
+
+@dataclass(frozen=True)
+class Scales:
+    """What multiplies the cells and the totals. A total with no size is `void`, and keeps a scale of 1."""
+
+    cells: Array
+    totals: Array
+    void: Array
+
+    def of(self, entries: Array, columns: Array, count: int) -> Array:
+        """Give the scales of single entries; `count` is the number of cells."""
+        as_cells = _pick(self.cells, entries, columns)
+        as_totals = _pick(self.totals, entries - count, columns)
+        return np.where(entries < count, as_cells, as_totals)
+
+
+def _pick(scale: Array, rows: Array, columns: Array) -> Array:
+    """Index with wrapping, which serves an axis of length 1, and rows that belong to the other side."""
+    return scale[rows % scale.shape[0], columns % scale.shape[1]]
+
+
+def is_unit(scale: Array) -> bool:
+    """Whether a scale is the single number 1, so that applying it can be skipped."""
+    return scale.size == 1 and scale.item() == 1
+
+
+def to_amounts(values: Array, scale: Array, power: int = 1) -> Array:
+    """Multiply (entry, column, ...) values by a power of their scale."""
+    if is_unit(scale):
+        return values
+    scale = scale.reshape(scale.shape + (1,) * (values.ndim - 2))
+    if power > 0:
+        return values * scale**power
+    return values / scale**-power
+
+
+def scale_side(side: Side, scale: Array, loss: Loss) -> Side:
+    """Turn the values and bounds of the cells, or of the totals, into amounts."""
+    if is_unit(scale):
+        return side
+    weights = side.weights
+    if loss.measure_power:
+        weights = to_amounts(weights, scale, loss.measure_power)
+    observed = to_amounts(side.observed, scale)
+    lower = _scale_bound(side.lower, scale)
+    return Side(observed, weights, lower, _scale_bound(side.upper, scale), side.is_squared)
+
+
+def _scale_bound(bound: Array, scale: Array) -> Array:
+    """Scale a bound. The single infinity that stands for no bound is not expanded."""
+    if bound.size == 1 and np.isinf(bound).all():
+        return bound
+    return to_amounts(bound, scale)
+
+
+def read_scales(entries: Entries, measure: Array | None, absent: Array) -> Scales:
+    """Find the scale of every entry. `measure` is at the cells; `absent` marks the cells that do not exist.
+
+    A cell's scale is its measure. That of a mean, or of an in-array aggregate under a measure, is the
+    size of its cells together. That of a margin's sum is 1.
+    """
+    operator = entries.operator
+    are_means = [margin.target.how == "mean" for margin in entries.margins]
+    if measure is None and not any(are_means):
+        return Scales(_ONE, _ONE, np.zeros((1, 1), bool))
+
+    cells = _ONE
+    if measure is not None:
+        is_finite = measure < np.inf
+        check_measure(entries, measure, absent)
+        # A cell of no size counts toward no total, and keeps a scale of 1 so that it can be divided by.
+        cells = np.where((measure > 0) & is_finite, measure, 1.0)
+
+    existing = cells * ~absent
+    totals = np.ones((operator.totals, existing.shape[1]))
+    if any(are_means):
+        sums = operator.matvec(existing)
+        for margin, span, is_mean in zip(entries.margins, entries.spans, are_means, strict=True):
+            if is_mean:
+                totals[span] = sums[span] + sizes_of_unstored(entries, margin, span)
+        remedy = f"A mean needs coefficients with a positive sum; use {keyword('how', 'sum')}."
+        refuse(entries, totals < 0, totals, operator.cells, "The coefficients have a negative sum", remedy)
+    if measure is not None and entries.grid.families:
+        totals[entries.in_array] = _aggregate_sizes(entries, absent)
+    void = totals == 0
+    return Scales(cells, np.where(void, 1.0, totals), void)
+
+
+def _aggregate_sizes(entries: Entries, absent: Array) -> Array:
+    """Find the measure of each in-array aggregate: summed over the dims that the measure has, and no others.
+
+    Death rates by cause and county share the population of their county, so they add up over the causes
+    and are averaged over the counties.
+    """
+    aligned = entries.aligned
+    grid = entries.grid
+    given = aligned.arguments["measure"].isel({aligned.draws: 0}, missing_dims="ignore")
+    measure = xr.Variable(given.dims, np.nan_to_num(np.asarray(given.to_numpy(), float)))
+    # A sparse grid lays its cells along one axis, whatever its dims.
+    is_flat = len(grid.shape) != len(grid.core)
+    if not absent.any() or is_flat:
+        _, sizes = grid.read(_with_aggregates(measure, entries))
+        return sizes
+
+    # A place (a county, above) counts once if any of its cells exists, so those cells share its measure.
+    cell_measure, _ = grid.read(measure)
+    exists = np.broadcast_to(~absent, (grid.cells, absent.shape[1]))
+    blocks = []
+    for family, summed in zip(grid.families, grid.family_dims, strict=True):
+        assert family.codes is not None
+        averaged = [dim for dim in summed if dim in measure.dims]
+        # The codes start at -1, for the cells under no total.
+        coords = [np.broadcast_to(family.codes, grid.shape) + 1] + [grid.index[dim] for dim in averaged]
+        shape = [family.size + 1] + [aligned.axes[dim].size for dim in averaged]
+        flat = np.ravel_multi_index(np.broadcast_arrays(*coords), shape)
+        places, place_of_cell = np.unique(flat.ravel(), return_inverse=True)
+
+        cells_in_place = np.zeros((len(places), exists.shape[1]))
+        np.add.at(cells_in_place, place_of_cell, exists)
+        shares = cell_measure * exists / np.maximum(cells_in_place[place_of_cell], 1)
+        blocks.append(family.matvec(shares, grid.shape))
+    return np.concatenate(blocks)
+
+
+def _with_aggregates(variable: xr.Variable, entries: Entries) -> xr.Variable:
+    """Fill the aggregate labels of an array with the sums of their cells."""
+    values = np.array(variable.values)
+    for number, dim in enumerate(variable.dims):
+        axis = entries.aligned.axes[dim]
+        view = np.moveaxis(values, number, 0)
+        view[~axis.is_leaf] = 0
+        for level in axis.levels:
+            is_summed = level >= 0
+            np.add.at(view, level[is_summed], view[is_summed])
+    return xr.Variable(variable.dims, values)

@@ -1,0 +1,1 @@
+"""What coordinates and attributes declare: bounds, periods, edges, areas, reference systems, polygons and units."""

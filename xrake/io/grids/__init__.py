@@ -1,0 +1,1 @@
+"""netCDF, Zarr, GeoTIFF and polygons, in and out."""
