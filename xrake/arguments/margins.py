@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -56,6 +57,8 @@ def read_margins(source: Source, data: xr.DataArray, margins: Margins) -> dict[s
 
 def _read_margin(source: Source, data: xr.DataArray, name: str, item: Any) -> Margin:
     margin = item if isinstance(item, Margin) else Margin(item)
+    if margin.weights is None:
+        margin = replace(margin, weights=math.inf)
     by = read_by(source, data, margin.by)
     holder = source if isinstance(margin.values, str) else margin.values
     if isinstance(holder, xr.Dataset) and holder is margin.values:

@@ -62,10 +62,18 @@ def settle(checks: Iterable[Check]) -> list[Check]:
     return waiting
 
 
+def can_be_reread(array: Any) -> bool:
+    """In dask, `clone` and `bind` rename a task object but not what it refers to, and so would break its graph."""
+    from dask.blockwise import Blockwise
+
+    layers = [layer for layer in array.dask.layers.values() if not isinstance(layer, Blockwise)]
+    return not any(getattr(task, "dependencies", None) for layer in layers for task in layer.values())
+
+
 def reread(array: xr.DataArray) -> xr.Variable:
     """Give the values for a reduction. Chunks are read anew, or all would wait in memory for its verdict."""
     variable = array.variable.to_base_variable()
-    if variable.chunks is None:
+    if variable.chunks is None or not can_be_reread(variable.data):
         return variable
     from dask.graph_manipulation import clone
 

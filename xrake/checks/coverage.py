@@ -44,7 +44,8 @@ def absent_steps(layout: Layout, target: Target) -> Iterator[Check]:
         elif grouping.is_timed:
             import dask
 
-            covered = dask.delayed(grouping.without_source().encode)(grouping.source.data.ravel())[1]
+            labels = grouping.source.data.ravel().rechunk(-1).to_delayed(optimize_graph=False).item()
+            covered = dask.delayed(grouping.without_source().encode)(labels)[1]
         else:
             continue
         word = partial(_word_absent, target.what, target.margin.how, target.axes[dim].index)
@@ -211,7 +212,9 @@ def _tally(labels: xr.Variable) -> list[Any]:
         return [_count_labels(labels.values)]
     import dask
 
-    return [dask.delayed(_count_labels)(chunk) for chunk in labels.data.to_delayed().ravel()]
+    return [
+        dask.delayed(_count_labels)(chunk) for chunk in labels.data.to_delayed(optimize_graph=False).ravel()
+    ]
 
 
 def _count_labels(labels: Array) -> pd.Series:

@@ -125,7 +125,12 @@ def _if_nearer_the_whole(message: str, totals: float, part: float, whole: float)
 
 def groups_on_single_labels(layout: Layout, target: Target) -> Iterator[Check]:
     """Find totals for age groups or the like, where the labels are a coordinate of the cells, or are text."""
-    labels = {dim: layout.axes[dim].index for dim in target.kept if layout.data[dim].dtype.kind in "OUT"}
+    coords = layout.data.coords.variables
+    labels = {
+        dim: layout.axes[dim].index
+        for dim in target.kept
+        if dim in coords and coords[dim].dtype.kind in "OUT"
+    }
     for dim, grouping in target.groupings.items():
         if grouping.grouper is None and grouping.source.chunks is None and _COMES_IN_BLOCKS.search(str(dim)):
             labels[dim] = pd.Index(pd.unique(align.native(align.dense(grouping.source).values).ravel()))

@@ -16,7 +16,7 @@ from dask.graph_manipulation import bind
 
 from xrake import engine
 from xrake.advice import either
-from xrake.checks.check import Check
+from xrake.checks.check import Check, can_be_reread
 from xrake.checks.ledger import Account
 from xrake.checks.registry import OfTheData
 from xrake.chunked import collapse, iterate, passes
@@ -158,7 +158,7 @@ class _Graph:
         """The last pass. With `reread` it loads the chunks anew, so that none waits for it in memory."""
         cell_keys = _cell_keys(aligned)
         keys = [key for key in cell_keys if reread and aligned.variables[key].chunks is not None]
-        if keys:
+        if keys := [key for key in keys if can_be_reread(blocks.arrays[key])]:
             waiting = bind([blocks.arrays[key] for key in keys], solved.array)
             blocks.arrays |= dict(zip(keys, waiting, strict=True))
         cells = blocks.map(expand, aligned.dims, cell_keys, solved)

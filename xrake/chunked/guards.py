@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
+from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
@@ -13,7 +14,7 @@ import xarray as xr
 
 from xrake.checks.check import Check, is_lazy, settle
 from xrake.chunked.blocks import Objects, after, with_whole
-from xrake.core.arrays import Array
+from xrake.core.arrays import Array, boxed
 from xrake.doubt import Record, recording
 from xrake.errors import InputError
 from xrake.layout.aligned import Aligned, Key
@@ -32,32 +33,18 @@ def before_the_solve(aligned: Aligned, checks: list[Check], masks: Masks) -> lis
     largest_codes = [(error, aligned.variables[key].data.max()) for key, error in masks.items()]
     if not (unmatched or masks or checks):
         return []
-    bits = dask.delayed(_guard)(
-        unmatched, largest_codes, _Wordings(checks), [check.evidence for check in checks]
-    )
-    return [Objects(da.from_delayed(bits, (), meta=np.zeros((), np.int32)), [])]
-
-
-class _Wordings:
-    """Checks without their evidence, in an object that dask does not look into."""
-
-    def __init__(self, checks: list[Check]) -> None:
-        self.checks = [replace(check, evidence=()) for check in checks]
+    guard = partial(_guard, _without_evidence(checks))
+    return [Objects(_later(guard, [unmatched, largest_codes, [check.evidence for check in checks]]), [])]
 
 
 def _guard(
-    unmatched: Unmatched,
-    masks: list[tuple[InputError, int]],
-    wordings: _Wordings,
-    evidence: list[tuple[object, ...]],
+    checks: list[Check], unmatched: Unmatched, masks: list[tuple[InputError, int]], evidence: list[Any]
 ) -> Array:
     for error, largest_code in masks:
         if largest_code < 0:
             raise error
     refuse_unmatched(unmatched)
-    with recording(Record()) as record:
-        settle(replace(check, evidence=found) for check, found in zip(wordings.checks, evidence, strict=True))
-    return np.array(record.bits, np.int32)
+    return _settle(checks, np.int32(0), evidence)
 
 
 def after_the_solve(
@@ -78,17 +65,57 @@ def after_the_solve(
 
 
 def _settled(checks: list[Check], bits: da.Array) -> da.Array:
-    """Add the bits of some checks to others. The evidence stays in the graph of the result, so it is computed once."""
-    waiting = [item for check in checks for item in check.evidence if is_lazy(item)]
-    at_hand = [
-        replace(check, evidence=tuple(None if is_lazy(x) else x for x in check.evidence)) for check in checks
-    ]
-    return with_whole(partial(_settle, at_hand), [bits, *waiting], np.int32)
+    """Add the bits of some checks to others."""
+    return _later(partial(_settle, _without_evidence(checks)), [bits, [check.evidence for check in checks]])
 
 
-def _settle(checks: list[Check], bits: Array, *computed: Array) -> Array:
-    values = iter(computed)
+def _without_evidence(checks: list[Check]) -> list[Check]:
+    return [replace(check, evidence=()) for check in checks]
+
+
+def _settle(checks: list[Check], bits: Array, evidence: list[Any]) -> Array:
     with recording(Record(bits=int(np.bitwise_or.reduce(bits, axis=None)))) as record:
-        for check in checks:
-            settle([replace(check, evidence=tuple(next(values) if x is None else x for x in check.evidence))])
+        settle(replace(check, evidence=found) for check, found in zip(checks, evidence, strict=True))
     return np.array(record.bits, np.int32)
+
+
+class _Awaited(NamedTuple):
+    """The place of a lazy argument among those that are computed."""
+
+    number: int
+    is_boxed: bool
+
+
+def _later(function: Callable[..., Array], arguments: list[Any]) -> da.Array:
+    """Call a function once the lazy parts of its arguments are computed.
+
+    `dask.delayed` would optimise those apart from the result, and so compute them twice or lose shared tasks.
+    """
+    waiting: list[da.Array] = []
+
+    def defer(item: Any) -> Any:
+        if not is_lazy(item):
+            return item
+        is_boxed = not isinstance(item, da.Array)
+        waiting.append(
+            da.from_delayed(dask.delayed(boxed)(item), (), meta=np.zeros((), object)) if is_boxed else item
+        )
+        return _Awaited(len(waiting) - 1, is_boxed)
+
+    at_hand = _mapped(defer, arguments)
+    return with_whole(partial(_call, function, at_hand), waiting, np.int32)
+
+
+def _call(function: Callable[..., Array], at_hand: list[Any], *computed: Array) -> Array:
+    def fill(item: Any) -> Any:
+        if not isinstance(item, _Awaited):
+            return item
+        return computed[item.number].item() if item.is_boxed else computed[item.number]
+
+    return function(*_mapped(fill, at_hand))
+
+
+def _mapped(function: Callable[[Any], Any], nested: Any) -> Any:
+    if type(nested) in (list, tuple):
+        return type(nested)(_mapped(function, item) for item in nested)
+    return function(nested)

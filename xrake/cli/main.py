@@ -6,7 +6,7 @@ import contextlib
 import dataclasses
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, get_args
 
 import click
 from click import Choice, option
@@ -16,9 +16,7 @@ from xrake.cli import estimating, in_place, outputs, streams
 from xrake.cli.inputs import Inputs
 from xrake.cli.reporting import INFEASIBLE, Run, reported
 from xrake.io import formats
-
-_SOLVE = ("method", "uncertainty", "samples", "rng", "tol", "max_iter", "errors", "progress")
-"""The flags that go to `Problem.solve` as they are."""
+from xrake.options import SOLVE_KEYWORDS, Errors, Method, Uncertainty, Uncovered, Unreachable
 
 _EXAMPLES = """\b
 Examples:
@@ -122,7 +120,7 @@ _PROBLEM = [
         help="Whether empty cells are unknowns or do not exist; or 1 where they are unknowns.",
     ),
     option("--batch", multiple=True, metavar="DIM", help="One problem for each label of this dim. Repeats."),
-    option("--uncovered", type=Choice(["keep", "zero", "nan"]), help="What becomes of cells under no total."),
+    option("--uncovered", type=Choice(get_args(Uncovered)), help="What becomes of cells under no total."),
     option("--variance", metavar="ARRAY", help="The variance of independent inputs."),
     option("--covariance", metavar="ARRAY", help="Their covariance, over the dims and their _2 twins."),
     option("--residuals", metavar="ARRAY[,dim=DIM,shrink=S]", help="Past errors, which give the covariance."),
@@ -132,7 +130,7 @@ _PROBLEM = [
     ),
     option(
         "--unreachable",
-        type=Choice(["raise", "skip", "spread"]),
+        type=Choice(get_args(Unreachable)),
         help="For a total over only zeros or no cells.",
     ),
     option("--chunks", multiple=True, metavar="DIM=N[,...]", help="Work chunk by chunk with dask; or auto."),
@@ -169,8 +167,8 @@ def main() -> None:
 @main.command(epilog=_EXAMPLES)
 @_problem_flags
 @click.argument("out", type=click.Path(readable=False, allow_dash=True))
-@option("--method", type=Choice(["auto", "newton", "ipf", "stagewise"]), help="How to solve.")
-@option("--uncertainty", type=Choice(["delta", "monte_carlo"]), help="Differentiate, or rake every draw.")
+@option("--method", type=Choice(get_args(Method)), help="How to solve.")
+@option("--uncertainty", type=Choice(get_args(Uncertainty)), help="Differentiate, or rake every draw.")
 @option("--samples", type=int, help="Normal samples for Monte Carlo. [default: 1000]")
 @option("--rng", "--seed", type=click.IntRange(0), help="The seed of the samples and of random rounding.")
 @option(
@@ -191,7 +189,7 @@ def main() -> None:
 @option("--max-iter", type=int, help="The most steps.")
 @option(
     "--errors",
-    type=Choice(["raise", "flag"]),
+    type=Choice(get_args(Errors)),
     help="flag gives a failed problem of a batch NaN and a status.",
 )
 @option("--progress/--no-progress", default=None, help="Show a bar. [default: on a terminal]")
@@ -273,7 +271,7 @@ def _write_amended(source: str, out: str, plot: str | None, flags: dict[str, Any
 
 def _solve_options(flags: dict[str, Any], kind: formats.Format) -> dict[str, Any]:
     """Turn the flags into the keywords of `Problem.solve`."""
-    options = {key: flags[key] for key in _SOLVE if flags[key] is not None}
+    options = {key: flags[key] for key in SOLVE_KEYWORDS if flags[key] is not None}
 
     is_flat = kind in ("table", "GeoTIFF")
     word = flags["return_covariance"] or "auto"

@@ -83,7 +83,7 @@ def _for_unsolved(model: Model, found: Finding, request: Request) -> list[str]:
 
 def _for_infeasible(model: Model, found: Finding) -> list[str]:
     if found.kind in (Kind.NOT_THE_SUM, Kind.CONTRADICTION):
-        return as_shares(model, found) or [_tolerate(found)]
+        return as_shares(model, found) or [_tolerate(model, found)]
     if found.kind == Kind.UNREACHABLE:
         if model.entries.aligned.options.unreachable == "spread" or not _have_cells(model, found):
             skip = f"They have no cell that could take a share. Pass {keyword('unreachable', 'skip')} to leave them out."
@@ -95,7 +95,7 @@ def _for_infeasible(model: Model, found: Finding) -> list[str]:
 
     out = ["Change those totals or the bounds, or give a hard total a finite weight."]
     if found.kind == Kind.JOINTLY_OUT_OF_REACH and _moves_only_hard_totals(model, found):
-        out.append(_tolerate(found))
+        out.append(_tolerate(model, found))
     if (
         found.kind in (Kind.JOINTLY_OUT_OF_REACH, Kind.FAR_OUT_OF_REACH)
         or (found.given * found.possible <= 0).any()
@@ -182,15 +182,19 @@ def _uncertain_totals(model: Model, found: Finding) -> list[str]:
     ]
 
 
-def _tolerate(found: Finding) -> str:
+def _tolerate(model: Model, found: Finding) -> str:
+    """Moving one total may move others further, so a tolerance is tried before it is offered."""
     share = found.shares.max()
-    if share > _FAR_APART:
+    trials = Trials(model, found)
+    tolerances = [float(text.round_up(share * times)) for times in (1, 2, 4) if share <= _FAR_APART]
+    enough = next((tolerance for tolerance in tolerances if trials.with_tolerance(tolerance)), None)
+    if enough is None:
         return (
             f"The largest change is {share:.2g} of a total, which is more than rounding. Correct the totals."
         )
     return (
         f"The largest change is {share:.2g} of a total. If the totals were only rounded, "
-        f"{keyword('consistency_tol', float(text.round_up(share)))} accepts it."
+        f"{keyword('consistency_tol', enough)} accepts it."
     )
 
 

@@ -17,10 +17,10 @@ _SMALL = 0.01
 """A zero is tried at this share of the mean cell."""
 
 
-def feasible(model: Model, system: System) -> Array:
+def feasible(model: Model, system: System, tolerance: float | None = None) -> Array:
     """Mark the problems of a changed system that are not shown to be infeasible, by (component, column)."""
     options = model.entries.aligned.options
-    settings = Settings(consistency_tol=options.consistency_tol, unreachable=options.unreachable)
+    settings = Settings(consistency_tol=tolerance or options.consistency_tol, unreachable=options.unreachable)
     with np.errstate(all="ignore"):
         return plan.solve(system, settings).status != Status.INFEASIBLE
 
@@ -42,6 +42,9 @@ class Trials:
         observed = self.system.totals.observed.copy()
         observed[row] = value
         return self._helps(totals=replace(self.system.totals, observed=observed))
+
+    def with_tolerance(self, tolerance: float) -> bool:
+        return bool(feasible(self.model, self.system, tolerance)[self.component, 0])
 
     def with_soft(self, rows: Array) -> bool:
         totals = self.system.totals
