@@ -44,7 +44,7 @@ def _guard(
         if largest_code < 0:
             raise error
     refuse_unmatched(unmatched)
-    return _settle(checks, np.int32(0), evidence)
+    return _settle(checks, np.zeros((), np.int32), evidence)
 
 
 def after_the_solve(
