@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from xrake.cf.steps import duration
     from xrake.core.kernels.loader import load_kernels
     from xrake.io.files import load, save
-    from xrake.io.tables.table import read_table
+    from xrake.io.tables.reading import read_table
     from xrake.problem import Problem
     from xrake.report import Report
     from xrake.result.summary import Summary
@@ -60,7 +60,7 @@ _LAZY = {
     "duration": "xrake.cf.steps",
     "load": "xrake.io.files",
     "load_kernels": "xrake.core.kernels.loader",
-    "read_table": "xrake.io.tables.table",
+    "read_table": "xrake.io.tables.reading",
     "save": "xrake.io.files",
 }
 

@@ -110,6 +110,13 @@ def solve(model: Model, schema: Schema, batch: Batch | None = None) -> Answer:
         return Answer(variables, ledger_of(model, solution, outputs.holds_its_cells(roles)))
 
 
+def ledger(model: Model, batch: Batch) -> Array:
+    """The sums that the checks of the totals take, without the variables of a result."""
+    with computing(model):
+        solution = batch.solve(settings_for(model.entries.aligned, Request()))
+        return ledger_of(model, solution, outputs.holds_its_cells(outputs.roles_of(model, solution.findings)))
+
+
 def _solution(model: Model, schema: Schema, batch: Batch, noise: Noise | None) -> Solution:
     request = schema.request
     settings = settings_for(schema.aligned, request)

@@ -17,6 +17,9 @@ from xrake.names import listed
 # A string names a variable of the Dataset or a coordinate of the data.
 PerTotal = float | xr.DataArray | str | None
 
+OF_THE_TOTALS = ("values", "weights", "variance", "lower", "upper")
+"""The fields that have a value for each total."""
+
 LACKS_COMBINATIONS = "xrake_lacks_combinations"
 """The key in the encoding of totals whose NaN stand for rows that their table lacked, and were not the caller's."""
 
@@ -56,8 +59,8 @@ class Margin:
     split : bool
         Split each cell by its shares of the regions, which are the `coefficients` or come from polygons in `by`.
         The parts are raked, so each region has one factor, and the result is their sum.
-    units : str, optional
-        The units of the totals, in place of their attribute.
+    units : str or DataArray, optional
+        The units of the totals, in place of their attribute. An array of text gives those of each total.
     """
 
     values: Any
@@ -71,7 +74,7 @@ class Margin:
     upper: PerTotal = None
     overlap: Hashable | Sequence[Hashable] | None = None
     split: bool = False
-    units: str | None = None
+    units: str | xr.DataArray | None = None
 
     def __post_init__(self) -> None:
         if self.how not in ("sum", "mean", "share"):
@@ -89,7 +92,7 @@ class Margin:
             )
         if not isinstance(self.split, bool | np.bool_):
             raise InputError(f"{argument('split')} must be True or False, not {self.split!r}.")
-        if not isinstance(self.units, str | None):
+        if not isinstance(self.units, str | xr.DataArray | None):
             raise InputError(f"units must be text, such as 'Mt/yr', not {self.units!r}.")
         items = self.by if isinstance(self.by, list | tuple) else [self.by]
         are_named = all(

@@ -65,11 +65,13 @@ class Statement:
     """What the problem is. The names of arrays have been replaced by the arrays.
 
     `dataset` is the Dataset that the data came from, if any, which holds what its CF attributes name.
+    `as_typed` holds the text of the dims whose labels have been read as periods.
     """
 
     data: xr.DataArray
     margins: dict[str, Margin]
     dataset: xr.Dataset | None = None
+    as_typed: Mapping[Hashable, xr.Variable] = field(default_factory=dict)
     aggregate: Selection | None = None
     hierarchy: Selection | None = None
     hard: Hard = None
@@ -209,7 +211,7 @@ class Request:
             ) from None
 
 
-_NOT_KEYWORDS = ("data", "margins", "dataset")
+_NOT_KEYWORDS = ("data", "margins", "dataset", "as_typed")
 PROBLEM_KEYWORDS = tuple(item.name for item in fields(Statement) if item.name not in _NOT_KEYWORDS)
 SOLVE_KEYWORDS = tuple(item.name for item in fields(Request))
 RAKE_KEYWORDS = PROBLEM_KEYWORDS + SOLVE_KEYWORDS

@@ -217,7 +217,16 @@ class Problem:
         Report
             ``feasible``, and the contradictions, unreachable and redundant totals and undetermined cells.
         """
-        return report.check(self._model, self._batch)
+        found = report.check(self._model, self._batch)
+        if found.feasible:
+            self._review_totals()
+        return found
+
+    def _review_totals(self) -> None:
+        """Raise the doubts of a solve, for a question that returns no result to keep them."""
+        with recording(self._doubts):
+            checks = answer.of_the_totals(self._layout, engine.ledger(self._model, self._batch))
+            settle(check.computed() for check in checks)
 
     @xarray_defaults()
     def operators(self) -> xr.Dataset:
@@ -321,7 +330,9 @@ class Problem:
                 if has_design
                 else None
             )
-            return Estimator(solved, design).estimate(values, how, groups)
+            found = Estimator(solved, design).estimate(values, how, groups)
+        self._review_totals()
+        return dataset.as_typed(found, self._layout)
 
     def _solved_across(self, dims: list[Hashable]) -> Sensitivities:
         """The solution, with the problems along these dims as one, so that a group may reach across them."""

@@ -61,23 +61,21 @@ class Report:
     reconciled: list[str]
     undetermined: list[str]
     _text: str = field(default="", compare=False)
+    _flags: str = field(default="", compare=False)
     _faults: tuple[str, ...] = field(default=(), compare=False)
 
     def __bool__(self) -> bool:
         return self.feasible
 
     def __repr__(self) -> str:
-        return for_python(self._text)
-
-    def _for_flags(self) -> str:
-        return for_flags(self._text)
+        return self._text
 
     def _repr_html_(self) -> str:
         """What stands in the way is shown with its way out, and the full lists open on a click."""
         verdict = self._text.partition("\n")[0]
         lists = {name: getattr(self, name) for name in _FIELDS}
         folded = [html.folded(f"all {name} ({len(lines):,})", lines) for name, lines in lists.items()]
-        return html.card(verdict, {}, *(html.paragraph(for_python(fault)) for fault in self._faults), *folded)
+        return html.card(verdict, {}, *map(html.paragraph, self._faults), *folded)
 
 
 def check(model: Model, batch: Batch) -> Report:
@@ -108,6 +106,6 @@ def check(model: Model, batch: Batch) -> Report:
     paragraphs = {kind: messages.paragraph(model, found, request) for kind, found in merged.items()}
     last = [messages.unmatched(unmatched)] if unmatched else []
     faults = [paragraph for kind, paragraph in paragraphs.items() if kind != Kind.REDUNDANT]
-    return Report(
-        feasible, **lists, _text="\n".join([verdict, *paragraphs.values(), *last]), _faults=(*faults, *last)
-    )
+    words = "\n".join([verdict, *paragraphs.values(), *last])
+    shown = tuple(map(for_python, (*faults, *last)))
+    return Report(feasible, **lists, _text=for_python(words), _flags=for_flags(words), _faults=shown)

@@ -78,7 +78,7 @@ def test_a_folder_that_is_no_store_is_never_replaced(tmp_path):
     assert os.listdir(tmp_path / "o.zarr") == ["thesis.txt"]
 
 
-@pytest.mark.parametrize("suffix", [".grib", ".h5", ".parquet", ".xlsx", ".shp", ".png"])
+@pytest.mark.parametrize("suffix", [".grib", ".h5", ".feather", ".xlsx", ".shp", ".png"])
 def test_the_suffix_of_another_format_is_refused(suffix, tmp_path):
     with pytest.raises(xrake.InputError, match="xrake writes"):
         xrake.save(grid().to_dataset(), tmp_path / f"o{suffix}")

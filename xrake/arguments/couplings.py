@@ -19,6 +19,7 @@ from xrake.correlations import Residuals, Smooth
 from xrake.errors import InputError
 from xrake.labels import align, text
 from xrake.labels.numeric import numeric
+from xrake.labels.spelling import in_order
 from xrake.names import listed
 from xrake.options import PAST, Neighbours, Source, Statement
 
@@ -71,20 +72,10 @@ def _neighbours(statement: Statement, source: Source) -> Neighbours:
                 f"{dim!r} is in smooth, which joins its labels, and in draws or batch. Drop it from one."
             )
         is_longitude = dim in data.coords and str(kind_of(source, dim)).endswith("lon")
-        paths[dim] = (
-            _around_the_world(data[dim].values) if is_longitude else (_in_order(data.get_index(dim)), False)
-        )
+        paths[dim] = _around_the_world(data[dim].values) if is_longitude else (in_order(data, dim), False)
     if smooth.rho < 1:
         paths = {dim: (positions, False) for dim, (positions, _) in paths.items()}
     return Neighbours(listed(smooth.dims), smooth.order, smooth.rho, paths)
-
-
-def _in_order(index: pd.Index) -> Array:
-    """Numbers and times are neighbours by their values, and other labels as they stand."""
-    has_an_order = index.dtype.kind in "iufmM" or isinstance(
-        index, xr.CFTimeIndex | pd.PeriodIndex | pd.IntervalIndex
-    )
-    return np.asarray(index.argsort()) if has_an_order else np.arange(len(index))
 
 
 def _around_the_world(longitudes: Array) -> tuple[Array, bool]:

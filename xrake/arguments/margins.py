@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 from xarray.groupers import Grouper
@@ -14,16 +15,19 @@ from xarray.groupers import Grouper
 from xrake.advice import keyword
 from xrake.arguments.geometry import with_cells_of_its_own
 from xrake.arguments.quantities import in_units_of, plain
-from xrake.cf import bounds, periods
+from xrake.arguments.times import with_periods
+from xrake.cf import bounds, conversion, periods
 from xrake.errors import InputError
 from xrake.labels import text
 from xrake.labels.numeric import numeric
-from xrake.margin import LACKS_COMBINATIONS, Margin
+from xrake.labels.origin import ORIGIN, origin_of
+from xrake.labels.spelling import fold
+from xrake.margin import LACKS_COMBINATIONS, OF_THE_TOTALS, Margin
 from xrake.names import listed
 from xrake.options import Margins, Source
 
-_OF_THE_TOTALS = ("values", "weights", "variance", "lower", "upper")
-"""The fields that may come from pandas."""
+Trim = Callable[[Margin, str], Margin]
+"""Takes a margin, with the words for it, and leaves out its own totals."""
 
 
 def look_up(source: Source, value: Any, keyword: str) -> Any:
@@ -51,11 +55,11 @@ def by_name(margins: Margins) -> dict[str, Any]:
     return {f"margin{number}": item for number, item in enumerate(items)}
 
 
-def read_margins(source: Source, data: xr.DataArray, margins: Margins) -> dict[str, Margin]:
-    return {name: _read_margin(source, data, name, item) for name, item in by_name(margins).items()}
+def read_margins(source: Source, data: xr.DataArray, margins: Margins, trim: Trim) -> dict[str, Margin]:
+    return {name: _read_margin(source, data, name, item, trim) for name, item in by_name(margins).items()}
 
 
-def _read_margin(source: Source, data: xr.DataArray, name: str, item: Any) -> Margin:
+def _read_margin(source: Source, data: xr.DataArray, name: str, item: Any, trim: Trim) -> Margin:
     margin = item if isinstance(item, Margin) else Margin(item)
     if margin.weights is None:
         margin = replace(margin, weights=math.inf)
@@ -64,12 +68,13 @@ def _read_margin(source: Source, data: xr.DataArray, name: str, item: Any) -> Ma
     if isinstance(holder, xr.Dataset) and holder is margin.values:
         margin = replace(margin, values=_only_variable(holder, name))
     arrays = {
-        field: look_up(source, getattr(margin, field), field) for field in (*_OF_THE_TOTALS, "coefficients")
+        field: look_up(source, getattr(margin, field), field) for field in (*OF_THE_TOTALS, "coefficients")
     }
     unnamed = _dim_for_unnamed(name, by or dict.fromkeys(listed(margin.overlap)), source)
-    arrays |= {field: _from_pandas(arrays[field], name, unnamed) for field in _OF_THE_TOTALS}
+    arrays |= {field: _from_pandas(arrays[field], name, unnamed) for field in OF_THE_TOTALS}
     by = _variables_among(arrays, source, data) | by
     margin = _with_units(replace(margin, by=by, **arrays), f"margin {name!r}")
+    margin = with_periods(trim(margin, f"margin {name!r}"), data)
     if isinstance(margin.values, xr.DataArray):
         margin = replace(margin, values=bounds.attach(margin.values, holder))
     margin = with_cells_of_its_own(margin, source, data, holder, f"margin {name!r}")
@@ -80,6 +85,8 @@ def _with_units(margin: Margin, what: str) -> Margin:
     """Put the units of the totals in their attribute, and convert to those whatever else is a quantity."""
     first = next(field for field in ("values", "lower", "upper") if getattr(margin, field) is not None)
     totals = plain(getattr(margin, first))
+    if isinstance(margin.units, xr.DataArray):
+        return _with_units(_in_one_unit(margin, margin.units, what), what)
     if margin.units is not None:
         totals = numeric(totals, what).assign_attrs(units=margin.units)
     margin = replace(margin, coefficients=plain(margin.coefficients), **{first: totals})
@@ -89,6 +96,40 @@ def _with_units(margin: Margin, what: str) -> Margin:
         for field, power in powers.items()
     }
     return replace(margin, **others)
+
+
+def _in_one_unit(margin: Margin, units: xr.DataArray, what: str) -> Margin:
+    """Convert totals that each have their own units to those of the first."""
+    codes, words = pd.factorize(units.where(units != "").values.ravel())
+    if not len(words) or not all(isinstance(word, str) for word in words):
+        raise InputError(
+            f"The units of {what} must be text, such as 'Mt/yr', not {text.labels(words) or 'empty'}."
+        )
+    read = [conversion.read(word, what) for word in words]
+    for word, own in zip(words, read, strict=True):
+        if difference := own.difference(read[0]) or (
+            "they differ by an offset" if own.to(read[0])[1] else None
+        ):
+            raise InputError(
+                f"{what} is in both {words[0]!r} and {word!r}, and {difference}. Make a margin of each."
+            )
+    slopes = units.copy(
+        data=np.array([*(own.to(read[0])[0] for own in read), np.nan])[codes].reshape(units.shape)
+    )
+    changes: dict[str, Any] = {}
+    for name, power in {"values": 1, "lower": 1, "upper": 1, "variance": 2}.items():
+        if (given := getattr(margin, name)) is None:
+            continue
+        array = numeric(given, what)
+        changes[name] = (array * slopes**power).assign_attrs(array.attrs)
+        if name == "values" and changes[name].count() < array.count():
+            raise InputError(f"Some totals of {what} have no units. Give each its own.")
+        if origin := origin_of(array):
+            changes[name].encoding[ORIGIN] = replace(
+                origin,
+                units={key: marks for key, marks in origin.units.items() if fold(key) != fold(units.name)},
+            )
+    return replace(margin, units=words[0], **changes)
 
 
 def _only_variable(dataset: xr.Dataset, name: str) -> xr.DataArray:

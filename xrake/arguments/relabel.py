@@ -15,7 +15,7 @@ from xrake.cf.horizontal import kind_of
 from xrake.doubt import Doubt, doubt
 from xrake.labels import align, text
 from xrake.labels.origin import origin_of
-from xrake.labels.spelling import respelled
+from xrake.labels.spelling import fold, in_the_words_of, is_of_draws, respelled, stem_of
 
 _SAME_LONGITUDE = 1e-9
 _NEAR_LONGITUDE = 1e-3
@@ -33,7 +33,9 @@ def relabel(
     The dims `skip` are not the data's, whatever their names.
     """
     array = in_our_spelling(
-        array, {dim: data[dim] for dim in array.dims if dim in data.coords and dim not in skip}
+        array,
+        {dim: data[dim] for dim in array.dims if dim in data.coords and dim not in skip},
+        origin_of(data),
     )
     array = on_our_longitudes(array, data, skip)
     for dim in array.dims:
@@ -49,12 +51,30 @@ def relabel(
     return array
 
 
-def in_our_spelling(array: xr.DataArray, sources: Mapping[Hashable, object]) -> xr.DataArray:
-    """Text has no types, so the labels of a table take those of the labels that they are to meet."""
-    if origin_of(array) is not None:
-        for dim, source in sources.items():
-            if dim in array.indexes and isinstance(source, xr.DataArray) and source.chunks is None:
-                array = respelled(array, dim, source)
+def in_our_spelling(
+    array: xr.DataArray, sources: Mapping[Hashable, object], origin: object = None
+) -> xr.DataArray:
+    """Text has no types, so the labels of a table take those of the labels that they are to meet.
+
+    Periods and numbered headers match however they are spelled. `origin` is that of the data.
+    """
+    for dim, source in sources.items():
+        if dim not in array.indexes or not isinstance(source, xr.DataArray) or source.chunks is not None:
+            continue
+        if source.dims == (dim,) and source.name == dim:
+            ours, theirs = source.to_index(), array.get_index(dim)
+            stems = {fold(stem_of(index[0])).strip("_-. ") for index in (ours, theirs) if len(index)}
+            is_of_a_table = (origin_of(array) or origin) is not None and "iu".count(
+                ours.dtype.kind
+            ) + "iu".count(theirs.dtype.kind)
+            if (
+                labels := in_the_words_of(
+                    theirs, ours, bool(is_of_draws(dim) or fold(dim) in stems or is_of_a_table)
+                )
+            ) is not None:
+                array = array.assign_coords({dim: labels})
+        if origin_of(array) is not None and not isinstance(array.get_index(dim), pd.PeriodIndex):
+            array = respelled(array, dim, source)
     return array
 
 

@@ -14,9 +14,10 @@ from xrake.arguments.couplings import with_couplings
 from xrake.arguments.geometry import checked_shares
 from xrake.arguments.margins import by_name, look_up, read_margins
 from xrake.arguments.measures import read_measure
-from xrake.arguments.own_totals import without_own_totals
+from xrake.arguments.own_totals import OwnTotals
 from xrake.arguments.quantities import has_quantity, in_units_of, plain
 from xrake.arguments.relabel import in_codes_of, in_our_spelling, on_our_longitudes, relabel
+from xrake.arguments.times import spelled_times
 from xrake.cf import bounds
 from xrake.errors import InputError
 from xrake.labels import align
@@ -48,6 +49,11 @@ def state(
             f"{margins!r} stands where the margins go. Did you mean hard={margins!r} or aggregate={margins!r}? "
             "For a grand total, give it a name that is not a dim."
         )
+    times = spelled_times(data, by_name(margins).values(), options.get("measure"))
+    as_typed = {dim: data.coords.variables[dim] for dim in times}
+    if times:
+        source = source.assign_coords(times)
+        data = data.assign_coords(times)
     converts = has_quantity(data) or any(map(has_quantity, _totals_among(source, margins)))
     data = bounds.attach(plain(data), source)
 
@@ -69,11 +75,12 @@ def state(
     if isinstance(hierarchy, Mapping):
         found["hierarchy"] = {dim: _read_tree(source, tree) for dim, tree in hierarchy.items()}
 
-    named = read_margins(source, data, margins)
+    own_totals = OwnTotals(data, options.get("aggregate"), options.get("unreachable") == "skip")
+    named = read_margins(source, data, margins, own_totals.trim)
     named = {key: _relabel_margin(margin, data, f"margin {key!r}") for key, margin in named.items()}
-    statement = Statement(data, named, source if isinstance(source, xr.Dataset) else None, **found)
+    statement = Statement(data, named, source if isinstance(source, xr.Dataset) else None, as_typed, **found)
     refuse_combinations(statement)
-    return batch.repeat(with_couplings(without_own_totals(statement), source))
+    return batch.repeat(with_couplings(own_totals.settle(statement), source))
 
 
 def _totals_among(source: Source, margins: Margins) -> list[object]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import xarray as xr
@@ -14,6 +14,7 @@ from xrake.assembly.grid import Grid, unravel
 from xrake.core.arrays import Array
 from xrake.errors import InputError
 from xrake.labels import align
+from xrake.labels.stored import look_up
 from xrake.layout.aligned import Aligned
 
 MOST_UNKNOWNS = 10_000_000
@@ -163,20 +164,3 @@ def _dense_bounds_exclude_zero(aligned: Aligned) -> bool:
         if bound is not None and not align.is_sparse(bound) and (bound * sign > 0).any():
             return True
     return False
-
-
-def look_up(variable: xr.Variable, at: Mapping[Hashable, Array]) -> Array:
-    """Take the values of a dense or sparse array at these positions along its dims."""
-    index = tuple(at[dim] for dim in variable.dims)
-    if not align.is_sparse(variable):
-        return np.asarray(variable.values)[index]
-    array = variable.data.asformat("coo")
-    stored = np.ravel_multi_index(array.coords, array.shape)
-    wanted = np.ravel_multi_index(index, array.shape)
-    if np.array_equal(stored, wanted.ravel()):
-        return array.data.reshape(wanted.shape)
-    # A search may end one past the last stored entry, so both tables get a spare slot there.
-    found = np.searchsorted(stored, wanted)
-    is_stored = np.append(stored, -1)[found] == wanted
-    values = np.append(array.data, 0)[found]
-    return np.where(is_stored, values, array.fill_value)

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xrake.advice import keyword
-from xrake.checks import attributes, factor, subtotals, totals
+from xrake.checks import attributes, factor, gaps, subtotals, totals
 from xrake.checks.check import Check, stored
 from xrake.core.arrays import Array
 from xrake.doubt import Doubt
@@ -26,7 +26,12 @@ def of_the_totals(layout: Layout, ledger: Array) -> Iterator[Check]:
 
 
 def of_the_cells(layout: Layout, raked: xr.Variable) -> Iterator[Check]:
-    """Find raked values outside the range that the data declares."""
+    """Those that need the raked cells."""
+    yield from gaps.filled_dashes(layout, raked)
+    yield from _declared_range(layout, raked)
+
+
+def _declared_range(layout: Layout, raked: xr.Variable) -> Iterator[Check]:
     ends = attributes.declared_range(layout.data)
     if ends is None:
         return

@@ -59,6 +59,7 @@ class _Expected(NamedTuple):
     how: str
     counts: list[_Count]
     problems: int
+    totals: int
     same_units: str | None
     is_converted: bool
 
@@ -93,7 +94,13 @@ def _expected(layout: Layout, target: Target) -> _Expected:
         # An indicator on another scale is as often a period's sum as its mean.
         counts = [count for count in counts if count.dim not in {None, *target.varies_along}]
     return _Expected(
-        target.what, target.margin.how, counts, problems, ours if are_same else None, is_converted
+        target.what,
+        target.margin.how,
+        counts,
+        problems,
+        target.values.size,
+        ours if are_same else None,
+        is_converted,
     )
 
 
@@ -130,16 +137,19 @@ def _word(expected: _Expected, account: Array, values: Array) -> str | None:
     found = Account(*account)
     factor = _factor(found)
     values = values[np.isfinite(values) & (values != 0)]
-    is_of_ones = len(values) > 0 and (values == 1).all()
-    are_shares = (
-        np.isclose(found.totals / expected.problems, WHOLES, _WHOLE_RTOL).any() and not expected.same_units
+    is_of_ones = (
+        len(values) > 0 and (values == values[0]).all() and (values[0] == 1 or not expected.same_units)
     )
+    are_shares = (
+        np.isclose(found.totals / expected.problems, WHOLES, _WHOLE_RTOL).any()
+        or found.totals == expected.totals
+    ) and not expected.same_units
     if is_of_ones or are_shares:
         return None
     cause = _count_as_cause(expected, factor) or _units_as_cause(expected, factor)
     if cause is None:
         return None
-    size = f"{factor:.3g} times" if factor > 1 else f"1/{1 / factor:.3g} of"
+    size = f"{float(f'{factor:.3g}'):,g} times" if factor > 1 else f"1/{float(f'{1 / factor:.3g}'):,g} of"
     return (
         f"The totals of {expected.what} are {size} the {expected.how}s of their cells. {cause} If the data is only a "
         f"seed and this is meant, multiply it by {factor:.3g} first."

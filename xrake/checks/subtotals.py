@@ -19,6 +19,7 @@ from xrake.core.arrays import Array
 from xrake.doubt import Doubt
 from xrake.labels import text
 from xrake.labels.axes import Axis, is_space_time_or_sample
+from xrake.labels.origin import origin_of
 from xrake.layout.layout import Layout
 
 _FEWEST_LABELS = 3
@@ -31,12 +32,14 @@ _FEWEST_COLUMNS = 8
 """The sample has about so many values, and at least so many for each label."""
 _CHANCE = 1e-3
 """A match is taken for a subtotal if chance would give any so good in less than this share of tables."""
-_UNITS = 10.0 ** np.arange(3, -5, -1)
+_UNITS = np.array([1000, 100, 50, 10, 5, 1, 0.1, 0.01, 0.001, 0.0001])
 """The last digits to which published numbers are rounded."""
 _SIMPLE = np.arange(1.0, 61)
 """Parts that are whole in so many equal shares of their sum match as easily as small counts do."""
 _FLOAT_ERROR = {4: 1e-6, 8: 1e-12}
 """The share by which a sum of floats is off, by their bytes."""
+_SINGLE = 1e-7
+"""The share by which a number is off that has been a float32."""
 _LISTED = 3
 
 
@@ -45,6 +48,8 @@ class _Dim(NamedTuple):
 
     Attributes
     ----------
+    cells
+        Its positions but for the aggregates, in the order of its file if it had one.
     groups
         For each way in which totals add up the labels, each label's total or -1.
     known
@@ -54,6 +59,7 @@ class _Dim(NamedTuple):
     """
 
     axis: Axis
+    cells: Array
     groups: list[Array]
     known: list[object]
     aggregate: Mapping[Hashable, object]
@@ -76,7 +82,16 @@ def checks(layout: Layout, known: Mapping[Hashable, list[object]]) -> Iterator[C
         groups = list(_groups(layout, axis))
         if groups:
             table = sample(data, max(_FEWEST_COLUMNS, _VALUES // axis.size), along=dim)
-            described = _Dim(axis, groups, known.get(dim, []), layout.aggregate, statement.masks)
+            origin = origin_of(layout.data)
+            order = origin.in_file_order(layout.data, dim) if origin else None
+            described = _Dim(
+                axis,
+                axis.leaves if order is None else order[axis.is_leaf[order]],
+                groups,
+                known.get(dim, []),
+                layout.aggregate,
+                statement.masks,
+            )
             yield Check(Doubt.TOTAL_OR_CELL, partial(_word_subtotals, described), (table,))
             # The label 0 has a doubt of its own, which naming it as the aggregate settles.
             if axis.levels and layout.aggregate.get(dim) != 0:
@@ -114,9 +129,9 @@ def _groups(layout: Layout, axis: Axis) -> Iterator[Array]:
 def _word_subtotals(dim: _Dim, table: Array) -> str | None:
     axis = dim.axis
     error = _FLOAT_ERROR.get(table.dtype.itemsize, 0.0) if table.dtype.kind == "f" else 0.0
-    table = _known_columns(table[axis.leaves] if axis.levels else table, dim.masks)
+    table = _known_columns(table[dim.cells], dim.masks)
     is_filled = table.any(axis=1)
-    positions = axis.leaves[is_filled]
+    positions = dim.cells[is_filled]
     if len(positions) < _FEWEST_LABELS:
         return None
 
@@ -166,6 +181,8 @@ def _subtotals(table: Array, error: float) -> Iterator[tuple[int, Array]]:
     """Yield the rows that are sums of a run of the others, each with those, where chance does not explain it."""
     count = len(table)
     unit = _last_digit(table)
+    if (table.astype(np.float32) == table).all() and unit < 1:
+        error = _FLOAT_ERROR[4]
     is_positive = table.min(axis=0) >= 0
     totals, starts, ends = _candidates(table @ is_positive if is_positive.any() else None, count)
     is_within = (starts <= totals) & (totals < ends)
@@ -199,7 +216,9 @@ def _subtotals(table: Array, error: float) -> Iterator[tuple[int, Array]]:
 def _last_digit(table: Array) -> float:
     """The unit to which the numbers were rounded, or 0."""
     values = table.ravel()[:: 1 + table.size // _ALL_RUNS, None] / _UNITS
-    is_whole = (np.abs(values - np.rint(values)) < 1e-6).all(axis=0) & (np.abs(values) >= 1).any(axis=0)
+    is_whole = (np.abs(values - np.rint(values)) < np.clip(_SINGLE * np.abs(values), 1e-6, 0.05)).all(
+        axis=0
+    ) & (np.abs(values) >= 1).any(axis=0)
     return float(_UNITS[is_whole.argmax()]) if is_whole.any() else 0.0
 
 

@@ -25,8 +25,7 @@ def settle(
     choice: str | None, table: Table, data: xr.DataArray, options: dict[str, Any], has_margins: bool
 ) -> xr.DataArray:
     """Set `options`, in place, so that absent rows are what `choice` says. Return the data."""
-    rows = len(table.fields.table)
-    if rows == math.prod(data.shape):
+    if table.places.is_complete:
         return data
     is_told = "missing" in options
     missing = options.get("missing", "mask" if has_margins else "impute")
@@ -38,7 +37,8 @@ def settle(
         )
 
     leaves = _leaves(data, options, has_margins)
-    is_cell = _rows_of_cells(table, leaves)
+    positions = table.places.of_values()
+    is_cell = np.logical_and.reduce([leaves[dim][at] for dim, at in positions.items()])
     count = math.prod(int(is_leaf.sum()) for is_leaf in leaves.values()) - int(is_cell.sum())
     if count and choice in (None, "impute") and align.is_sparse(data) and data.size > MOST_UNKNOWNS:
         raise InputError(
@@ -56,7 +56,7 @@ def settle(
         return _of_sparse(choice, missing, data, options, has_totals=not all(map(np.all, leaves.values())))
 
     has_row = np.zeros(data.shape, bool)
-    has_row[tuple(table.positions[dim] for dim in data.dims)] = True
+    has_row[tuple(positions[dim] for dim in data.dims)] = True
     is_absent = xr.DataArray(~has_row, data.coords, data.dims).reset_coords(drop=True)
     if choice != "zero":
         options["missing"] = is_absent if choice == "impute" else ~is_absent
@@ -67,7 +67,7 @@ def settle(
         is_absent = is_absent & xr.Variable([dim], is_leaf)
     for name, value in _OF_A_ZERO.items():
         array = options.get(name)
-        if isinstance(array, xr.DataArray) and array.name in table.sources:
+        if isinstance(array, xr.DataArray) and array.name in table.columns:
             options[name] = array.where(~is_absent, value)
     filled = data.copy(data=data.where(~is_absent, 0).data)
     filled.encoding[ORIGIN] = replace(filled.encoding[ORIGIN], rows=None)
@@ -84,11 +84,6 @@ def _leaves(data: xr.DataArray, options: dict[str, Any], has_margins: bool) -> d
         dim: axis.is_leaf
         for dim, axis in read_axes(data, present, options.get("hierarchy", {}), None).items()
     }
-
-
-def _rows_of_cells(table: Table, leaves: dict[Any, Array]) -> Array:
-    """Mark the rows that hold a cell, and no total."""
-    return np.logical_and.reduce([leaves[dim][at] for dim, at in table.positions.items()])
 
 
 def _of_sparse(

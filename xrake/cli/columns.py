@@ -9,9 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from xrake.errors import warn
-from xrake.io.tables.header import fold
 from xrake.labels import align, text
-from xrake.labels.spelling import like, words_of
+from xrake.labels.spelling import fold, like, words_of
 
 _PARTS_OF_A_TIME = {"year": "year", "yr": "year", "quarter": "quarter", "month": "month", "season": "season"}
 """The words in a column's name that say which part of a time it holds."""
@@ -43,7 +42,7 @@ def review_unused(
             if word in aggregate:
                 known = known[known != aggregate[word]]
             is_matched = len(known) > 1 and _are_among(given, known)
-            if is_matched and not _repeats_a_dim(column) and _varies_within(source, kept):
+            if is_matched and not _repeats_a_dim(column) and varies_within(source, kept):
                 warn(_message(path, name, given, word, known))
                 break
 
@@ -91,7 +90,7 @@ def _are_among(given: pd.Index, known: pd.Index) -> bool:
     return all(words_of(like(label, known)) in words for label in given)
 
 
-def _varies_within(source: xr.DataArray, kept: Mapping[Hashable, xr.DataArray]) -> bool:
+def varies_within(source: xr.DataArray, kept: Mapping[Hashable, xr.DataArray]) -> bool:
     """Say whether some total covers cells with different labels in `source`."""
     if any(align.is_sparse(array) for array in (source, *kept.values())):
         return False

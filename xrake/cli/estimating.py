@@ -10,6 +10,7 @@ import pandas as pd
 
 from xrake.cli.inputs import Inputs
 from xrake.cli.syntax import commas, split_file
+from xrake.io.tables.formulas import escape
 
 
 def table(inputs: Inputs, flags: dict[str, Any]) -> pd.DataFrame:
@@ -40,5 +41,8 @@ def outcome(rows: pd.DataFrame) -> dict[str, Any]:
     return {
         "status": "ok",
         "estimates": records,
-        "text": rows.to_csv(index=False, lineterminator="\n").rstrip(),
+        "text": rows.map(lambda value: escape(value) if isinstance(value, str) else value)
+        .rename(columns=lambda name: escape(str(name)))
+        .to_csv(index=False, lineterminator="\n")
+        .rstrip(),
     }

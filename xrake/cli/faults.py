@@ -6,6 +6,9 @@ import xarray as xr
 
 from xrake.io.tables.table import Table
 
+MEANT = "xrake_meant"
+"""The key, in the encoding of a Dataset, of the variable that is meant if none is named."""
+
 FAULT = "xrake_fault"
 
 DOUBTFUL = "xrake_doubtful"

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,8 +20,9 @@ from xrake.io import formats
 from xrake.io.atomic import replacing, scratch
 from xrake.io.files import list_groups, open_group, staged, writing
 from xrake.io.grids import update
-from xrake.io.tables.annotate import annotate
-from xrake.io.tables.table import Spelling, Table
+from xrake.io.tables.rewrite import Edit, rewrite
+from xrake.io.tables.rows import Rows
+from xrake.io.tables.told import Spelling, Told
 from xrake.labels import align, text
 from xrake.result.schema import Role
 
@@ -70,7 +70,11 @@ def _has_variable(source: str, word: str, flags: dict[str, Any]) -> bool:
     if formats.to_read(source) != "table":
         return any(word in names for names in list_groups(source).values())
     with contextlib.suppress(InputError):
-        return Spelling(flags["encoding"], flags["delimiter"]).fields(source, [word]).has(word)
+        return Rows.read(
+            source,
+            Told([word], cell_range=flags["cell_range"]),
+            Spelling(flags["encoding"], flags["delimiter"]),
+        ).has(word)
     return False
 
 
@@ -96,11 +100,13 @@ def write(raked: list[tuple[Inputs, xr.Dataset]], out: str, flags: dict[str, Any
         # The bands of a raster share one type, which more of them may have to widen.
         if kind == "table" and first.table is not None:
             _doubt_values_without_a_row(raked)
-            replaced = {change.name: change.values for change in changes if change.values is not None}
-            added = {change.name: change.added for change in changes if change.added}
+            edits = [
+                Edit(change.name, inputs.data.variable, change.values, change.added)
+                for (inputs, _), change in zip(raked, changes, strict=True)
+            ]
             part = stack.enter_context(replacing(out, kind))
             with writing(out):
-                annotate(_as_read(raked), part, Path(out).suffix.lower(), replaced, added)
+                rewrite(first.table, part, Path(out).suffix.lower(), edits)
         elif kind == first.format and not (kind == "GeoTIFF" and flags["keep"]):
             part = stack.enter_context(replacing(out, kind))
             with writing(out):
@@ -130,25 +136,16 @@ def _doubt_packing(inputs: Inputs, result: xr.Dataset, change: update.Change, pa
         )
 
 
-def _as_read(raked: list[tuple[Inputs, xr.Dataset]]) -> Table:
-    """The table, with each variable as its own run parsed it."""
-    table = raked[0][0].table
-    assert table is not None
-    return replace(
-        table, dataset=table.dataset.assign({inputs.name: inputs.data.variable for inputs, _ in raked})
-    )
-
-
 def _doubt_values_without_a_row(raked: list[tuple[Inputs, xr.Dataset]]) -> None:
     """A cell that had no row may have been given a part of a total."""
     for inputs, result in raked:
         assert inputs.table is not None
         cells = result["raked"].variable
-        if not align.is_sparse(cells):
+        if not align.is_sparse(cells) and not inputs.table.places.is_complete:
             has_value = np.nan_to_num(cells.transpose(*inputs.data.dims).values) != 0
             if "role" in result:
                 has_value &= result["role"].transpose(*inputs.data.dims).values == Role.CELL
-            has_value[tuple(inputs.table.positions[dim] for dim in inputs.data.dims)] = False
+            has_value[tuple(inputs.table.places.block()[dim] for dim in inputs.data.dims)] = False
             if has_value.any():
                 warn(
                     f"{has_value.sum():,} cells got a value but have no row in {inputs.path}, so the rows of OUT do not "
@@ -171,7 +168,9 @@ def _change(inputs: Inputs, result: xr.Dataset, keeps: bool, kind: formats.Forma
     if not keeps:
         return update.Change(inputs.group, inputs.name, arrays.get("rounded", arrays["raked"]), {})
 
-    if taken := [name for name in names if name in inputs.dataset.variables or name in inputs.dataset.dims]:
+    if taken := [
+        name for name in names if name in (*inputs.dataset.variables, *inputs.dataset.dims, *inputs.unread)
+    ]:
         raise InputError(
             f"{inputs.path} already has {text.labels(taken)}, which --keep would add. Rename it."
         )
@@ -184,6 +183,7 @@ def _change(inputs: Inputs, result: xr.Dataset, keeps: bool, kind: formats.Forma
 
 def _changed(inputs: Inputs, changes: list[update.Change], kind: formats.Format) -> xr.Dataset:
     """Apply the changes to IN as it was read, for an OUT that cannot be a copy of it."""
+    inputs.read_columns(inputs.unread)
     dataset = inputs.dataset.copy()
     for change in changes:
         old = dataset.variables[change.name]

@@ -19,9 +19,8 @@ from xrake.cli import absent
 from xrake.cli.margins import MarginReader
 from xrake.cli.sources import Sources
 from xrake.cli.syntax import ARRAYS, commas, find, pairs, split_file
-from xrake.io.tables.header import fold
 from xrake.labels import text
-from xrake.labels.spelling import typed
+from xrake.labels.spelling import fold, typed
 from xrake.options import WEIGHTINGS
 from xrake.result import companions
 

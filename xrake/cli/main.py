@@ -41,7 +41,18 @@ _PROBLEM = [
         metavar="A,B,...",
         help="The label columns of a table. Without them it is microdata.",
     ),
-    option("--wide", metavar="DIM", help="The one of --dims whose labels run across the header."),
+    option(
+        "--wide", metavar="DIM[,...]", help="Those of --dims whose labels run across the header, a line each."
+    ),
+    option("--cell-range", metavar="B5:K40", help="Where the header and the rows of IN lie."),
+    option(
+        "--fill",
+        multiple=True,
+        metavar="A,B,...",
+        help="Columns in which an empty label repeats the one above.",
+    ),
+    option("--sections", metavar="DIM", help="The one of --dims whose labels head the rows below them."),
+    option("--sort/--no-sort", default=True, help="Sort the labels of tables, or keep their order."),
     option(
         "--select",
         multiple=True,
@@ -71,7 +82,7 @@ _PROBLEM = [
         multiple=True,
         metavar="ARRAY[,KEY=VALUE...]",
         help="Totals. Keys: name, by, how, weights, variance, lower, upper, coefficients, units, overlap, "
-        "split, select. Repeats.",
+        "split, select, and those of a table: dims, wide, cell_range, fill, sections, zero_values, sort. Repeats.",
     ),
     option(
         "--by",
@@ -143,6 +154,7 @@ _PROBLEM = [
     option("--decimal", type=Choice([".", ","]), help="The decimal mark of the tables."),
     option("--dayfirst/--monthfirst", default=None, help="The order in dates such as 01/02/2020."),
     option("--na-values", multiple=True, metavar="WORD", help="Another word for no value. Repeats."),
+    option("--zero-values", multiple=True, metavar="WORD", help="A word for 0, such as a dash. Repeats."),
     option("--text", multiple=True, metavar="A,B,...", help="Columns to keep as text."),
     option("--strict", is_flag=True, help="On any warning, write nothing and exit with 2."),
     option("--verbose", is_flag=True, help="Print the route, and each solver that is tried."),
@@ -298,7 +310,7 @@ def check(source: str, as_json: bool, strict: bool, **flags: Any) -> None:
         report = Inputs(streams.as_a_file(source, run), flags, run.files).problem.check()
         if report.feasible:
             run.stop_if_in_doubt()
-        run.outcome |= {"status": "ok" if report.feasible else "infeasible", "text": report._for_flags()}
+        run.outcome |= {"status": "ok" if report.feasible else "infeasible", "text": report._flags}
         run.outcome |= {key: value for key, value in dataclasses.asdict(report).items() if key[0] != "_"}
     sys.exit(0 if report.feasible else INFEASIBLE)
 

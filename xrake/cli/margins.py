@@ -15,28 +15,25 @@ from xarray.groupers import TimeResampler
 import xrake
 from xrake import InputError
 from xrake.cli import columns
-from xrake.cli.faults import as_numbers
+from xrake.cli.faults import MEANT, as_numbers
 from xrake.cli.sources import POLYGONS, Sources
-from xrake.cli.syntax import FREQUENCIES, commas, find, pairs, selections, split_file
+from xrake.cli.syntax import FREQUENCIES, OF_A_TABLE, commas, find, pairs, selections, split_file, truth
 from xrake.errors import warn
 from xrake.io import formats
-from xrake.io.tables.header import fold
 from xrake.labels import text
-from xrake.labels.spelling import typed
+from xrake.labels.spelling import fold, typed
 from xrake.names import listed
 from xrake.result import companions, references
 
 _ARRAYS_OF_A_MARGIN = ("weights", "variance", "lower", "upper", "coefficients")
 
-_OF_A_MARGIN = ("name", "by", "how", *_ARRAYS_OF_A_MARGIN, "units", "overlap", "split", "select")
+_OF_A_MARGIN = ("name", "by", "how", *_ARRAYS_OF_A_MARGIN, "units", "overlap", "split", *OF_A_TABLE)
 """The keys that may follow the array in --margin."""
 
 _WEIGHT = re.compile(
     r"n|count|freq(?:uency)?|value|w|pw|\w*(?:wt|wgt)|(?:design|base|sampl\w*|survey|final)?_?weights?"
 )
 """The names of columns that hold a row's count or its weight."""
-
-_TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
 class MarginReader:
@@ -76,6 +73,7 @@ class MarginReader:
         """Read ARRAY[,KEY=VALUE...] as a margin, with its name if it is given one."""
         if not os.path.exists(spec):
             spec = re.sub(r",split(?=,|$)", ",split=true", spec)
+            spec = re.sub(r",(cell|zero)-(range|values)=", r",\1_\2=", spec)
         source, *settings = re.split(rf",(?=(?:{'|'.join(_OF_A_MARGIN)})=)", spec)
         first_key = re.search(r",(\w+)=", spec)
         if first_key and first_key[1] not in _OF_A_MARGIN and not os.path.exists(source):
@@ -89,6 +87,8 @@ class MarginReader:
                 groupings.append(word)
             elif key == "select":
                 selected.append(word)
+            elif key in ("zero_values", "fill", "dims"):
+                given.setdefault(key, []).append(word)
             else:
                 given[key] = word
 
@@ -111,15 +111,18 @@ class MarginReader:
         """Read a margin's values, and the arrays that its keys name."""
         values: xr.DataArray | float
         is_file = os.path.exists(source) or ":" in source
+        of_its_table = {key: given[key] for key in OF_A_TABLE if given.get(key)}
         if is_file:
-            dataset, variable = self.sources.file(source, "--margin", self.sources.name, given["select"])
+            dataset, variable = self.sources.file(source, "--margin", self.sources.name, of_its_table)
             as_numbers(dataset[variable])
             if formats.to_read(split_file(source)[0]) == "table":
                 self._doubt_unused_weights(variable)
             values = dataset[variable]
             self._require_own_totals(source, variable)
-        elif given["select"]:
-            raise InputError(f"The key select picks rows of a margin's own file, and {source} is none.")
+        elif of_its_table:
+            raise InputError(
+                f"The key {next(iter(of_its_table))} is for a margin's own file, and {source} is none."
+            )
         else:
             dataset = self.sources.dataset
             values = self.sources.array(source, "--margin")
@@ -130,11 +133,19 @@ class MarginReader:
                 values if is_self else self.sources.array(given[key], f"--margin ...,{key}=", beside=dataset)
             )
 
+        units = next(
+            (
+                dataset[name]
+                for name in dataset
+                if is_file and fold(name) == fold(given["units"]) and dataset[name].dtype.kind in "OUT"
+            ),
+            given["units"],
+        )
         dims = getattr(values, "dims", ())
         by = self._groupings(dims)
         path = split_file(source)[0]
         if is_file and formats.to_read(path) == "table":
-            self._review_columns(path, dataset, [values, *arrays.values()], by)
+            self._review_columns(path, dataset, [values, units, *arrays.values()], by)
 
         # Values that serve as a bound are not totals as well.
         is_bound = arrays.get("lower") is values or arrays.get("upper") is values
@@ -145,9 +156,11 @@ class MarginReader:
             totals,
             by=words,
             how=given["how"],
-            units=given["units"],
+            units=units,
             overlap=self._overlap(given.get("overlap"), dims) or None,
-            split=_truth(given["split"]) if "split" in given else self.sources.flags["split"] and has_shares,
+            split=truth(given["split"], "split")
+            if "split" in given
+            else self.sources.flags["split"] and has_shares,
             **arrays,
         )
 
@@ -155,6 +168,11 @@ class MarginReader:
         """A table of counts, or a survey with weights, would be taken for rows that each count once."""
         if not self.sources.is_microdata or self.sources.flags["var"] is not None:
             return
+        self.sources.read_columns(
+            name
+            for name in self.sources.unread
+            if fold(name) == fold(totals) or _WEIGHT.fullmatch(fold(name))
+        )
         if (word := self.sources.flags["weights"]) in self.sources.dataset:
             warn(
                 f"--weights says how firmly each row resists a change, and each row still starts at 1. If {word!r} holds "
@@ -201,8 +219,9 @@ class MarginReader:
         """Warn of the columns of a margin's table that say more of its totals than is used."""
         names = [getattr(array, "name", None) for array in used]
         unused = {name: column for name, column in table.items() if name not in names}
-        if not unused:
+        if not unused or MEANT in table.encoding:
             return
+        self.sources.read_columns(self.sources.unread)
         labels = self.sources.labels()
         known_labels = {}
         for name, array in labels.items():
@@ -257,12 +276,6 @@ def _with_edges(
 
 def _has_polygons(labels: xr.DataArray | TimeResampler) -> bool:
     return POLYGONS in getattr(labels, "encoding", ())
-
-
-def _truth(word: str) -> bool:
-    if word.lower() not in _TRUTHS:
-        raise InputError(f"The key split is true or false, not {word!r}.")
-    return _TRUTHS[word.lower()]
 
 
 def _as_word(labels: xr.DataArray | TimeResampler, data: xr.DataArray) -> object:

@@ -16,7 +16,6 @@ import xarray as xr
 
 import xrake
 from xrake import InputError
-from xrake.assembly.sparse_grid import look_up
 from xrake.cli.reporting import Run
 from xrake.cli.sources import Sources
 from xrake.errors import warn
@@ -26,6 +25,7 @@ from xrake.io.files import format_for, staged
 from xrake.io.grids import storage, zarr_store
 from xrake.io.tables.writer import LEAVES_OUT_GAPS, table_variables
 from xrake.labels import align, text
+from xrake.labels.stored import look_up
 from xrake.result import companions
 from xrake.result.schema import Role
 
@@ -111,10 +111,13 @@ def _doubt_losses(source: Sources, out: str) -> None:
     """Say what is lost for good if OUT takes the place of a table."""
     if source.table is None or not os.path.exists(out) or not os.path.samefile(source.path, out):
         return
-    kept = {source.table.sources.get(name) for name in (source.name, *source.data.dims)}
-    fields = source.table.fields
-    across = fields.places.get(source.table.sources.get(source.name, ""), ())
-    lost = [name for name, at in fields.places.items() if name not in kept and not np.isin(at, across).all()]
+    table = source.table
+    kept = {
+        *table.dim_columns.values(),
+        table.columns.get(source.name),
+        *(table.wide.names if table.wide else ()),
+    }
+    lost = [name for name in table.rows.layout.columns if name not in kept]
     parts = [f"its columns {text.labels(lost)}"] * bool(lost) + ["its other rows"] * bool(source.select)
     if parts:
         warn(f"OUT is IN, which loses {' and '.join(parts)}. Pass --keep or --replace to keep them.")

@@ -7,21 +7,22 @@ import os
 import posixpath
 import re
 import shlex
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xrake import InputError
+from xrake import InputError, advice
 from xrake.cli import side_tables
-from xrake.cli.faults import DOUBTFUL, FAULT, as_numbers, with_faults
+from xrake.cli.faults import DOUBTFUL, FAULT, MEANT, as_numbers, with_faults
 from xrake.cli.syntax import (
     ARRAYS,
     OF_LABELS,
     Selections,
     commas,
     find,
+    names_in,
     pairs,
     selections,
     split_file,
@@ -30,13 +31,14 @@ from xrake.io import formats
 from xrake.io.files import choose_group, list_groups, open_group
 from xrake.io.grids import georeference, vectors
 from xrake.io.grids.reader import ROOT
-from xrake.io.tables.frame import ROW
-from xrake.io.tables.header import fold
-from xrake.io.tables.reshaping import Except
-from xrake.io.tables.table import Spelling, Table, note_of_skipped
-from xrake.io.tables.wide import TIME, VALUE
+from xrake.io.tables.guess.across import TIME
+from xrake.io.tables.places import ROW, VALUE
+from xrake.io.tables.rows import Rows
+from xrake.io.tables.table import Table
+from xrake.io.tables.told import Except, Spelling, Told
 from xrake.labels import align, text
-from xrake.labels.spelling import typed
+from xrake.labels.origin import ORIGIN
+from xrake.labels.spelling import fold, periods_of, typed
 from xrake.names import listed
 from xrake.result import references
 
@@ -80,7 +82,7 @@ class Sources:
             pairs("--aggregate", [item for item in flags["aggregate"] if item != "none"])
         )
         as_text = commas(flags["text"])
-        keys_of_a_file = ("encoding", "delimiter", "decimal", "dayfirst", "na_values")
+        keys_of_a_file = ("encoding", "delimiter", "decimal", "dayfirst", "na_values", "zero_values")
         self.spelling = Spelling(**{key: flags[key] for key in keys_of_a_file}, text=as_text)
         self.table: Table | None = None
         self.dataset, word = self._open_input()
@@ -122,6 +124,9 @@ class Sources:
         coordinate = find(written, self.data.coords, "--by", "the data")
         name = f"{coordinate}.{part}"
         try:
+            times = self.data[coordinate]
+            if times.dtype.kind in "OU" and (periods := periods_of(times.to_index())) is not None:
+                return getattr(times.copy(data=periods.to_timestamp()).dt, part).rename(name)
             return self.data[name].rename(name)
         except (AttributeError, KeyError, TypeError, ValueError):
             raise InputError(
@@ -154,9 +159,11 @@ class Sources:
             dataset, word, self.group = self._open_arrays(self.path, word, "--var ")
             for dim in dims:
                 find(dim, dataset.dims, "--dims", self.path)
-            for flag in ("wide", "absent"):
-                if self.flags[flag] is not None:
-                    raise InputError(f"--{flag} is for tables, and {self.path} is {self.format}. Drop it.")
+            for name in ("wide", "absent", "cell_range", "fill", "sections"):
+                if self.flags[name]:
+                    raise InputError(
+                        f"{advice.flag(name)} is for tables, and {self.path} is {self.format}. Drop it."
+                    )
             dataset = _selected(dataset, self.select, self.path)
         if self.chunks is None:
             return dataset, word
@@ -175,27 +182,73 @@ class Sources:
             )
         if dims and flags["draws"] and fold(flags["draws"]) not in map(fold, dims):
             dims.append(flags["draws"])
-        if flags["wide"] is not None:
+        wide = names_in(flags["wide"], dims)
+        if wide:
             if word is not None and fold(word) != VALUE:
                 raise InputError(
                     f"With --wide, the columns across the header are raked together. Drop --var; to rake only "
-                    f"that column, pass --select {shlex.quote(flags['wide'] + '=' + word)}."
+                    f"that column, pass --select {shlex.quote(f'{wide[-1]}={word}')}."
                 )
             word = VALUE
         self.dims = dims
-        self._fields = self.spelling.fields(self.path, dims, wide=flags["wide"], select=self.select)
-        self.table = self._input_table(values=[word] if word else [])
-        dataset = with_faults(self.table)
+        told = Told(
+            dims or None,
+            wide,
+            self.select,
+            flags["cell_range"],
+            commas(flags["fill"]),
+            flags["sections"],
+            flags["sort"],
+            totals=self.aggregate_words,
+            draws=flags["draws"],
+        )
+        rows = Rows.read(self.path, told, self.spelling)
+        named = self._named(rows.names)
+        amounts = {name for name in rows.names if fold(name) in map(fold, self._arrays_named())}
+        self.table = table = Table(rows, told, self.spelling, [word] if word else [], amounts)
+        is_open = bool(dims) if word is None else not wide and not rows.has(word)
+        table.load(table.columns.values() if is_open else named)
+        dataset = with_faults(table)
         if not dims and word is None:
-            word = next(name for name in ("weight", "xrake_weight") if name not in dataset)
+            word = next(name for name in ("weight", "xrake_weight") if name not in table.columns)
             dataset = dataset.assign(
-                {
-                    word: xr.Variable(
-                        ROW, np.ones(dataset.sizes[ROW]), encoding=note_of_skipped(self.table.fields)
-                    )
-                }
+                {word: xr.Variable(ROW, np.ones(len(table.rows)), encoding={ORIGIN: table.origin})}
             )
         return dataset, word
+
+    def _arrays_named(self) -> list[str]:
+        return commas(self.flags[key] for key in (*ARRAYS, "missing", "same") if self.flags[key])
+
+    def _named(self, columns: Iterable[str]) -> list[str]:
+        """The columns whose names stand among the flags. Only those are parsed, until another table names more."""
+        words = [
+            item
+            for key, value in self.flags.items()
+            if key != "loss"
+            for item in listed(value)
+            if isinstance(item, str)
+        ]
+        typed = fold("\n".join(words))
+        return [
+            name
+            for name in columns
+            if re.search(rf"(?<![^\n,=:]){re.escape(fold(name))}(?![^\n,=.!])", re.sub(", +", ",", typed))
+            or fold(name) in map(fold, words)
+        ]
+
+    @property
+    def unread(self) -> list[Hashable]:
+        """The variables of IN that have not been parsed."""
+        return [name for name in self.table.columns if name not in self.dataset] if self.table else []
+
+    def read_columns(self, names: Iterable[object]) -> None:
+        """Parse those of these variables that IN has."""
+        wanted = set(map(fold, names))
+        if self.table is not None and (added := [name for name in self.unread if fold(name) in wanted]):
+            self.table.load(self.table.columns[name] for name in added)
+            new = with_faults(self.table)
+            new = new[[name for name in added if name in new]]
+            self.dataset = self.dataset.assign((new if self.chunks is None else self._chunked(new)).data_vars)
 
     @property
     def is_microdata(self) -> bool:
@@ -213,20 +266,6 @@ class Sources:
         ]
         chunked = dataset.chunk(chunks)
         return dataset.assign({name: chunked.variables[name] for name in numeric})
-
-    def _input_table(self, values: Sequence[str] = (), labels: Sequence[str] = ()) -> Table:
-        """Read IN. `labels` and `values` name columns whose kind is known."""
-        return Table.of(
-            self._fields,
-            self.dims or None,
-            self.spelling,
-            wide=self.flags["wide"],
-            select=self.select,
-            totals=self.aggregate_words,
-            labels=labels,
-            values=values,
-            is_sparing=True,
-        )
 
     def labels_on(self, dim: Hashable, sources: Mapping[Hashable, xr.DataArray]) -> xr.DataArray:
         """The input's labels on a dim of another table."""
@@ -295,11 +334,16 @@ class Sources:
         """A table repeats a county's state on every row; keep only the dims along which it varies."""
         if not isinstance(array, xr.DataArray):
             raise InputError(f"--by takes NAME=VAR or NAME=FILE[:VAR], not the number {array}.")
-        if not self.is_table or align.is_sparse(array):
+        if self.table is None or align.is_sparse(array):
             return array
-        if array.dtype.kind == "f" and array.name in self.dataset and array.equals(self.dataset[array.name]):
+        if (
+            array.dtype.kind == "f"
+            and array.name in self.table.columns
+            and array.name in self.dataset
+            and array.equals(self.dataset[array.name])
+        ):
             # As numbers, the labels 1.1 and 1.10 would be one.
-            array = self._input_table(labels=[str(array.name)]).dataset[array.name]
+            array = self.table.as_labels(array.name)
         array = array.compute()
         for dim in array.dims:
             first_given = array.notnull().argmax(str(dim))
@@ -334,22 +378,28 @@ class Sources:
         return dataset[name] if flag in OF_LABELS else as_numbers(dataset[name])
 
     def file(
-        self, word: str, flag: str, guess: Hashable, select: Selections | None = None
+        self, word: str, flag: str, guess: Hashable, keys: Mapping[str, Any] | None = None
     ) -> tuple[xr.Dataset, Hashable]:
-        """Open FILE[:VAR], and return its contents with the name of the variable that is meant."""
+        """Open FILE[:VAR], and return its contents with the name of the variable. `keys` are those of a margin."""
         path, name = split_file(word)
+        keys = dict(keys or {})
+        select = keys.get("select")
         if not os.path.isfile(path) and not os.path.isdir(path):
             raise InputError(
-                f"{flag} {word}: there is no such file, and {self.path} has only {text.labels(self.dataset)}."
+                f"{flag} {word}: there is no such file, and {self.path} has only "
+                f"{text.labels([*self.dataset, *self.unread])}."
             )
         kind = formats.to_read(path)
         if kind != "table":
+            if of_tables := [key for key in keys if key != "select"]:
+                raise InputError(f"The key {of_tables[0]} is for tables, and {path} is {kind}. Drop it.")
             prefix = f"{flag} {guess}={path}:" if flag == "--by" else f"{flag} {path}:"
             dataset, name, _ = self._open_arrays(path, name, prefix)
             shared = {
                 word: labels for word, labels in self.select.items() if fold(word) in map(fold, dataset.dims)
             }
             dataset = _selected(dataset, shared | (select or {}), path)
+            self.read_columns(dataset.dims)
             if "GeoTIFF" in (kind, self.format):
                 dataset = georeference.on_the_axes_of(dataset, self.data)
             if flag == "--margin":
@@ -357,8 +407,8 @@ class Sources:
             if self.chunks is not None and flag != "--margin":
                 dataset = self._chunked(dataset)
         else:
-            dataset = side_tables.read(self, path, name, flag, guess, select or {})
-        return dataset, self._variable(dataset, name, path, flag, guess)
+            dataset = side_tables.read(self, path, name, flag, guess, keys)
+        return dataset, self._variable(dataset, name or dataset.encoding.get(MEANT), path, flag, guess)
 
 
 def _chunks(items: tuple[str, ...]) -> Any:

@@ -7,9 +7,9 @@ import re
 from collections.abc import Hashable, Iterable
 
 from xrake import InputError
-from xrake.io.tables.header import fold
-from xrake.io.tables.reshaping import Except
+from xrake.io.tables.told import Except
 from xrake.labels import text
+from xrake.labels.spelling import fold
 
 ARRAYS = ("weights", "lower", "upper", "measure", "variance", "covariance")
 """The flags that name an array of numbers."""
@@ -19,6 +19,11 @@ OF_LABELS = ("--by", "--same", "--group", "--cluster", "--strata")
 
 Selections = dict[str, object]
 
+OF_A_TABLE = ("select", "dims", "wide", "cell_range", "fill", "sections", "zero_values", "sort")
+"""The keys of --margin that say how its table is read."""
+
+_TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+
 FREQUENCIES = {"day": "D", "month": "MS", "quarter": "QS", "year": "YS"}
 """pandas' codes for the periods that have a plain name."""
 
@@ -26,6 +31,17 @@ FREQUENCIES = {"day": "D", "month": "MS", "quarter": "QS", "year": "YS"}
 def commas(items: Iterable[str]) -> list[str]:
     """Split the values of a flag that takes A,B,... and may repeat."""
     return [word.strip() for item in items for word in item.split(",")]
+
+
+def names_in(word: str | None, known: Iterable[str] = ()) -> list[str]:
+    """Split A,B,..., unless the whole is one of the `known` names."""
+    return [] if word is None else [word] if word in known else commas([word])
+
+
+def truth(word: str, key: str) -> bool:
+    if word.lower() not in _TRUTHS:
+        raise InputError(f"The key {key} is true or false, not {word!r}.")
+    return _TRUTHS[word.lower()]
 
 
 def pairs(flag: str, items: Iterable[str]) -> list[tuple[str, str]]:

@@ -21,7 +21,6 @@ from xrake.io.grids import geotiff_writer, storage, zarr_store
 from xrake.io.grids.encoding import decode, encode
 from xrake.io.grids.reader import ROOT, Reader, groups_with_data
 from xrake.io.signature import require_whole
-from xrake.io.tables.writer import write_table
 from xrake.labels import text
 from xrake.result import companions
 
@@ -38,8 +37,8 @@ def save(dataset: xr.Dataset, path: str | os.PathLike[str], *, compress: bool | 
         Dense, lazy or sparse. Sparse variables are stored by CF gathering.
     path : str or Path
         netCDF-4; Zarr if it ends in ``.zarr``; GeoTIFF in ``.tif`` or ``.tiff``; or a long table in ``.csv``,
-        ``.tsv``, ``.tab`` or ``.txt``. A table holds only the variables over the dims of ``raked``; a warning
-        names the others. A GeoTIFF of a result holds ``raked``, ``standard_error`` and ``rounded``.
+        ``.tsv``, ``.tab``, ``.txt`` or ``.parquet``. A table holds only the variables over the dims of ``raked``; a
+        warning names the others. A GeoTIFF of a result holds ``raked``, ``standard_error`` and ``rounded``.
     compress : bool, optional
         Compress the values, without loss. By default they are if any variable came from a compressed file,
         and always in Zarr.
@@ -58,9 +57,10 @@ def staged(dataset: xr.Dataset, path: str | os.PathLike[str], compress: bool | N
         compress = kind == "Zarr" or storage.is_compressed(dataset)
     with replacing(path, kind) as part:
         if kind == "table":
-            delimiter = "\t" if Path(path).suffix.lower() in formats.TABBED_SUFFIXES else ","
+            from xrake.io.tables.writer import write_table
+
             with writing(path):
-                write_table(companions.without(dataset), part, delimiter)
+                write_table(companions.without(dataset), part, Path(path).suffix.lower())
         elif kind == "GeoTIFF":
             geotiff_writer.write(dataset, part, compress)
         else:

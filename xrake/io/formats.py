@@ -14,7 +14,7 @@ from xrake.io.signature import is_netcdf
 Format = Literal["netCDF", "Zarr", "GeoTIFF", "table"]
 
 _BY_SUFFIX: dict[str, Format] = {
-    **dict.fromkeys([".csv", ".tsv", ".txt", ".tab"], "table"),
+    **dict.fromkeys([".csv", ".tsv", ".txt", ".tab", ".parquet"], "table"),
     **dict.fromkeys([".tif", ".tiff", ".geotiff", ".gtiff"], "GeoTIFF"),
     ".zarr": "Zarr",
 }
@@ -24,11 +24,12 @@ VECTOR_SUFFIXES = ".gpkg .shp .shz .geojson .geojsonl .topojson .fgb .gdb .gml .
 _OF_OTHER_FORMATS = {
     *VECTOR_SUFFIXES,
     *".grib .grib2 .grb .grb2 .h5 .hdf .hdf4 .hdf5 .he5 .asc .bil .img .jp2 .vrt .fits".split(),
-    *".xls .xlsx .xlsm .ods .parquet .geoparquet .feather .arrow .dbf .dta .sav .rds .db".split(),
+    *".xls .xlsx .xlsm .ods .geoparquet .feather .arrow .dbf .dta .sav .rds .db".split(),
     *".npy .npz .mat .pkl .pickle .json .xml .html .yaml .yml .pdf .png .jpg .jpeg .gif .svg".split(),
     *".gz .bz2 .xz .zst .zip .tar .7z".split(),
 }
 
+PARQUET = ".parquet"
 TABBED_SUFFIXES = (".tsv", ".tab")
 """A table with one of these is written with tabs."""
 
@@ -51,7 +52,7 @@ def to_write(path: str | os.PathLike[str]) -> Format:
     suffix = Path(path).suffix.lower()
     if suffix in _OF_OTHER_FORMATS:
         raise InputError(
-            f"{path}: xrake writes netCDF (.nc), Zarr (.zarr), GeoTIFF (.tif) and tables (.csv, .tsv), "
+            f"{path}: xrake writes netCDF (.nc), Zarr (.zarr), GeoTIFF (.tif) and tables (.csv, .tsv, .parquet), "
             f"and not {suffix}."
         )
     return _installed(_BY_SUFFIX.get(suffix, "netCDF"))

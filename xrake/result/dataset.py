@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Hashable, Mapping
+import os
+from collections.abc import Callable, Hashable, Mapping
 
 import xarray as xr
 
 from xrake._version import __version__
 from xrake.core.solution import Status
 from xrake.correlations import Smooth
+from xrake.labels.origin import Origin, origin_of
+from xrake.labels.spelling import Labelled
 from xrake.layout.aligned import AlignedMargin, twin
 from xrake.layout.layout import Layout
 from xrake.names import listed
@@ -42,8 +45,17 @@ def build(layout: Layout, schema: Schema, arrays: Mapping[str, xr.Variable]) -> 
     if added:
         result = result.assign_coords(added)
     result = companions.attach(result, layout.data, layout.statement.dataset)
+    result = as_typed(result, layout)
     metadata.tidy_coordinates(result)
     metadata.store_alike(result, layout.data, layout.statement.dataset)
+    return result
+
+
+def as_typed(result: Labelled, layout: Layout) -> Labelled:
+    """Give back the text of the labels that were read as periods."""
+    for dim, labels in layout.statement.as_typed.items():
+        for name in {dim, twin(dim)} & set(result.dims):
+            result = result.assign_coords({name: (name, labels.values, labels.attrs)})
     return result
 
 
@@ -139,7 +151,8 @@ def _global_attrs(layout: Layout, schema: Schema) -> Attrs:
         "hierarchy": list(statement.hierarchy or ()),
         "hard": statement.hard if isinstance(statement.hard, dict | list | bool) else None,
         "margins": list(statement.margins),
-        "skipped": _skipped(layout),
+        "skipped": _of_the_tables(layout, lambda origin: "; ".join(origin.skipped)),
+        "table_layouts": _of_the_tables(layout, lambda origin: origin.layout),
     }
     for name, argument in as_json.items():
         if argument:
@@ -164,12 +177,12 @@ def _global_attrs(layout: Layout, schema: Schema) -> Attrs:
     return attrs
 
 
-def _skipped(layout: Layout) -> list[str]:
-    """List what was skipped in the tables that the data and the totals were read from."""
-    arrays = [layout.data, *(target.values for target in layout.targets)]
+def _of_the_tables(layout: Layout, words: Callable[[Origin], str]) -> list[str]:
+    """List some words on each table that the data and the totals were read from."""
+    origins = filter(None, map(origin_of, [layout.data, *(target.values for target in layout.targets)]))
     return list(
         dict.fromkeys(
-            array.encoding[metadata.SKIPPED] for array in arrays if metadata.SKIPPED in array.encoding
+            f"{os.path.basename(origin.path)}: {words(origin)}" for origin in origins if words(origin)
         )
     )
 

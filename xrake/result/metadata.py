@@ -21,8 +21,6 @@ FORMAT = 1
 NODATA = "xrake_nodata"
 """The key, in a variable's encoding, of a raster's nodata value, which every format keeps."""
 
-SKIPPED = "xrake_skipped"
-"""The key, in a variable's encoding, of the words for what was skipped in its table."""
 
 CODECS = ("zlib", "szip", "zstd", "bzip2", "blosc", "compression", "compressor", "compressors")
 """The keys by which xarray's engines tell of compression."""

@@ -69,6 +69,8 @@ class Summary:
         For each table that was read, what was left out of it, such as a footer.
     rounding_miss : float or None
         With whole numbers, the most by which their sum misses a total.
+    layouts : list of str
+        For each table whose place was guessed, the flags that would state it.
     """
 
     sizes: dict[str, int]
@@ -91,6 +93,7 @@ class Summary:
     effective_sample_size: float | None = None
     skipped: list[str] = field(default_factory=list)
     rounding_miss: float | None = None
+    layouts: list[str] = field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
         """The same figures as plain values, ready for JSON; None stands for NaN."""
@@ -107,12 +110,17 @@ class Summary:
         for number, (labels, before, after, change) in enumerate(moves):
             line = f"{labels:<{width}}  {before} -> {after}" + f" ({change})" * bool(change)
             rows.append(("" if number else "Moved most:", line))
+        rows += [("Layout:", words) for words in self.layouts]
         rows += [("Not read:", words) for words in self.skipped]
         rows += [("Warning:", message) for message in self.warnings]
         return "\n".join(title.ljust(_TITLE_WIDTH) + words for title, words in rows)
 
     def _repr_html_(self) -> str:
-        notes = {"Not read": "\n".join(self.skipped), "Warnings": "\n\n".join(self.warnings)}
+        notes = {
+            "Layout": "\n".join(self.layouts),
+            "Not read": "\n".join(self.skipped),
+            "Warnings": "\n\n".join(self.warnings),
+        }
         moves = html.table(["Moved most", "observed", "raked", "change"], self._moves())
         return html.card("xrake.Summary", self._facts() | notes, moves)
 
@@ -214,6 +222,7 @@ def summarize(result: xr.Dataset, top: int = 5) -> Summary:
         factors=(least, most) if least <= most else None,
         effective_sample_size=_effective_size(figures),
         skipped=json.loads(result.attrs.get("skipped", "[]")),
+        layouts=json.loads(result.attrs.get("table_layouts", "[]")),
         rounding_miss=float(figures["rounding_miss"].max()) if "rounding_miss" in figures else None,
     )
 
@@ -248,7 +257,7 @@ def _flatten(array: xr.DataArray) -> tuple[Array, Callable[[np.intp], Iterable[n
 
 def _stored_like(array: xr.DataArray, pattern: xr.DataArray) -> Array:
     """Return the values of `array` at the entries that the sparse `pattern` stores."""
-    from xrake.assembly.sparse_grid import look_up
+    from xrake.labels.stored import look_up
 
     positions = dict(zip(pattern.dims, pattern.data.coords, strict=True))
     return look_up(array.variable, positions)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 import warnings
+import weakref
 from collections.abc import Hashable, Iterator
 from pathlib import PurePosixPath
 from typing import Any
@@ -20,6 +21,8 @@ from xrake.result import references
 from xrake.result.views import require_format
 
 ROOT = "/"
+
+_MANAGERS: weakref.WeakValueDictionary[object, Any] = weakref.WeakValueDictionary()
 
 Variables = dict[Hashable, xr.Variable]
 
@@ -68,7 +71,15 @@ def _walk(group: netCDF4.Dataset) -> Iterator[netCDF4.Dataset]:
 
 
 def _store(path: str | os.PathLike[str], group: str) -> Any:
-    return xr.backends.NetCDF4DataStore.open(os.path.abspath(os.path.expanduser(path)), group=group)
+    """The groups of a file share a handle, since HDF5 crashes if one of several closes after reading strings."""
+    path = os.path.realpath(os.path.expanduser(path))
+    status = os.stat(path)
+    key = (path, status.st_ino, status.st_size, status.st_mtime_ns)
+    if (manager := _MANAGERS.get(key)) is not None:
+        return xr.backends.NetCDF4DataStore(manager, group=group, mode="r")
+    store = xr.backends.NetCDF4DataStore.open(path, group=group)
+    _MANAGERS[key] = store._manager
+    return store
 
 
 def open_raw(path: str, group: str, stack: contextlib.ExitStack) -> tuple[xr.Dataset, dict[str, int]]:

@@ -9,8 +9,8 @@ from typing import Any
 
 from xrake.errors import InputError
 from xrake.io.formats import VECTOR_SUFFIXES, optional
-from xrake.io.tables.header import fold
 from xrake.labels import text
+from xrake.labels.spelling import fold
 
 _PARQUET = (".parquet", ".geoparquet")
 

@@ -1,9 +1,8 @@
-"""Take a table out of whatever holds it, as delimited text: an archive, a workbook, Parquet or Stata."""
+"""Take a table out of whatever holds it: an archive, a workbook, Parquet or Stata."""
 
 from __future__ import annotations
 
 import bz2
-import csv
 import gzip
 import io
 import lzma
@@ -12,17 +11,14 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-import pandas as pd
-
 from xrake.errors import InputError, RakeError
 from xrake.io.formats import optional
-from xrake.io.tables.body import NUMBER
-from xrake.io.tables.decoding import decode
-from xrake.io.tables.frame import with_index_as_columns
+from xrake.io.tables import typed, workbook
+from xrake.io.tables.decoding import Content, as_utf8
+from xrake.io.tables.sheets import Sheet, TextSheet, TypedSheet
 from xrake.labels import text
 
 _MOST_UNPACKED = 2**31
@@ -30,6 +26,8 @@ _ALWAYS_UNPACKED = 2**26
 _MOST_INFLATION = 200
 """An archive may unpack to 64 MB, or to so many times its own size up to 2 GB. Tables shrink by less."""
 _BLOCK = 2**22
+"""A text file that is larger than this is left on disk."""
+_SIGNATURE = 16
 
 _STREAMS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -56,30 +54,18 @@ _ABOUT_THE_TABLE = re.compile(r"(?i)meta[_ -]?data|read[_ -]?me|licen[cs]e|citat
 """The names of the files that come with a table in its archive."""
 
 
-@dataclass(frozen=True)
-class Sheet:
-    """A table as text.
-
-    Attributes
-    ----------
-    name
-        Its name in a workbook, and otherwise empty.
-    encoding
-        That of a text file. None says that the text was made here, with commas and decimal points.
-    """
-
-    content: str
-    encoding: str | None = None
-    name: str = ""
-
-
 def sheets(path: str | os.PathLike[str], encoding: str | None) -> list[Sheet]:
-    """Read a file, which only as a workbook holds more than one table."""
-    raw = Path(path).expanduser().read_bytes()
+    """Open a file, which only as a workbook holds more than one table."""
+    file = Path(path).expanduser().absolute()
+    is_large = file.is_file() and file.stat().st_size > _BLOCK
+    content = Content(file if is_large else file.read_bytes())
+    start = content.read(0, _SIGNATURE)
     try:
-        return _parsed(_unpacked(raw, str(path)), encoding, str(path))
+        if start.startswith((*_STREAMS, _ZIP)):
+            content = Content(_unpacked(content.read(), str(path)))
+        return _opened(content, encoding, str(path))
     except (zipfile.BadZipFile, zlib.error, lzma.LZMAError, OSError, EOFError, NotImplementedError) as error:
-        kind = "gzip file" if raw.startswith(b"\x1f\x8b") else "archive"
+        kind = "gzip file" if start.startswith(b"\x1f\x8b") else "archive"
         raise InputError(f"{path} is a damaged {kind}: {error}") from None
 
 
@@ -134,37 +120,20 @@ def _is_workbook(raw: bytes, path: str) -> bool:
     return is_workbook
 
 
-def _parsed(raw: bytes, encoding: str | None, path: str) -> list[Sheet]:
-    if _is_workbook(raw, path):
+def _opened(content: Content, encoding: str | None, path: str) -> list[Sheet]:
+    start = content.read(0, _SIGNATURE)
+    if start.startswith((_ZIP, _OLD_WORKBOOK)) and _is_workbook(raw := content.read(), path):
         optional("python_calamine", "A workbook", "tables")
-        return _read("a workbook", path, lambda: _worksheets(raw))
-    if raw.startswith(b"PAR1"):
-        optional("pyarrow", "Parquet", "tables")
-        return [_typed(_read("Parquet", path, lambda: pd.read_parquet(io.BytesIO(raw))))]
-    if _STATA.match(raw):
-        return [_typed(_read("Stata", path, lambda: pd.read_stata(io.BytesIO(raw))))]
+        found = _read("a workbook", path, lambda: workbook.worksheets(raw))
+        return [TypedSheet(cells, name) for name, cells in found.items()]
+    if start.startswith(b"PAR1"):
+        return [TypedSheet(_read("Parquet", path, lambda: typed.parquet(content.read())), is_bare=True)]
+    if _STATA.match(start):
+        return [TypedSheet(_read("Stata", path, lambda: typed.stata(content.read(), path)), is_bare=True)]
     for signature, kind in (_FOREIGN | {_ZIP: "an archive in an archive"}).items():
-        if raw.startswith(signature):
+        if start.startswith(signature):
             raise InputError(f"{path} is {kind}, not a text table. Save it as CSV.")
-    return [Sheet(*decode(raw, encoding, path))]
-
-
-def _worksheets(raw: bytes) -> list[Sheet]:
-    found = []
-    with pd.ExcelFile(io.BytesIO(raw), engine="calamine") as workbook:
-        for name, frame in pd.read_excel(workbook, None, header=None, dtype=object, na_filter=False).items():
-            cells = frame.to_numpy(object, copy=True)
-            # A label that is merged over several rows belongs to each. An amount does not.
-            for (top, left), (bottom, _) in workbook.book.get_sheet_by_name(name).merged_cell_ranges or ():
-                if any(
-                    isinstance(cell, str) and cell and not NUMBER.fullmatch(cell)
-                    for cell in cells[top : top + 1, left:].ravel()
-                ):
-                    cells[top : bottom + 1, left] = cells[top, left]
-            found.append(
-                Sheet(pd.DataFrame(cells, dtype=object).to_csv(header=False, index=False), name=str(name))
-            )
-    return found
+    return [TextSheet(as_utf8(content, encoding, path))]
 
 
 def _read(kind: str, path: str, read: Callable[[], Any]) -> Any:
@@ -177,8 +146,3 @@ def _read(kind: str, path: str, read: Callable[[], Any]) -> Any:
         raise InputError(
             f"{path} cannot be read as {kind}, and may be cut short or damaged: {error}"
         ) from None
-
-
-def _typed(frame: pd.DataFrame) -> Sheet:
-    """Quotes keep a column of text as text, even if it looks like numbers."""
-    return Sheet(with_index_as_columns(frame).to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC))

@@ -1,4 +1,4 @@
-"""From the bytes of a text file to its characters."""
+"""From the bytes of a text file to UTF-8."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import contextlib
 import io
 import itertools
 import re
+from pathlib import Path
 
 from xrake.advice import keyword
 from xrake.errors import InputError
@@ -30,6 +31,79 @@ _ACCENTED_LINES = 2000
 """So many lines that are not ASCII are enough to judge a code page, which is slow to do."""
 
 
+CHUNK = 2**20
+"""So many bytes are read at a time."""
+
+
+class Content:
+    """Bytes, in memory or left in a file.
+
+    Attributes
+    ----------
+    encoding
+        Of UTF-8 that was decoded from a text file: the file's own, and whether it `has_mark` of its byte order.
+    """
+
+    def __init__(self, source: bytes | Path, encoding: str = "utf-8", has_mark: bool = False) -> None:
+        self.source = source
+        self.encoding = encoding
+        self.has_mark = has_mark
+        self.skipped = 0
+        self._state = _state(source) if isinstance(source, Path) else (len(source), 0)
+        self.end = self._state[0]
+
+    def __len__(self) -> int:
+        return self.end - self.skipped
+
+    def read(self, start: int = 0, stop: int | None = None) -> bytes:
+        start += self.skipped
+        stop = self.end if stop is None else min(stop + self.skipped, self.end)
+        if isinstance(self.source, bytes):
+            return self.source[start:stop]
+        if _state(self.source) != self._state:
+            raise InputError(f"{self.source} changed while it was being read. Run the job again.")
+        with self.source.open("rb") as file:
+            file.seek(start)
+            return file.read(max(stop - start, 0))
+
+    def replaced(self, old: bytes, new: bytes) -> Content:
+        return Content(self.read().replace(old, new), self.encoding, self.has_mark)
+
+
+def _state(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_size, status.st_mtime_ns
+
+
+def as_utf8(content: Content, encoding: str | None, path: str) -> Content:
+    """Check a text, and leave it where it is if it is UTF-8 already."""
+    start = content.read(0, _FIRST_BYTES)
+    if encoding is None and _evident_encoding(start) in (None, "utf-8-sig") and _is_utf8(content):
+        content.has_mark = start.startswith(codecs.BOM_UTF8)
+        content.skipped = len(start) - len(re.sub(b"^(?:%s)+" % codecs.BOM_UTF8, b"", start))
+        end = content.read(max(len(content) - _FIRST_BYTES, 0))
+        content.end -= len(end) - len(end.rstrip(b"\x1a"))
+        return content
+    characters, encoding = _decode(content.read(), encoding, path)
+    has_mark = start.startswith(tuple(_BYTE_ORDER_MARKS))
+    name = codecs.lookup(encoding).name.removesuffix("-sig")
+    if name in ("utf-16", "utf-32"):
+        name += "-be" if start.startswith((codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)) else "-le"
+    return Content(characters.encode(errors="replace"), name, has_mark and name.startswith("utf"))
+
+
+def _is_utf8(content: Content) -> bool:
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    try:
+        for start in range(0, len(content), CHUNK):
+            if "\0" in decoder.decode(content.read(start, start + CHUNK)):
+                return False
+        decoder.decode(b"", final=True)
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
 def _evident_encoding(raw: bytes) -> str | None:
     """Return the encoding that a byte order mark or the zeros of UTF-16 show, if any."""
     for mark, name in _BYTE_ORDER_MARKS.items():
@@ -42,7 +116,7 @@ def _evident_encoding(raw: bytes) -> str | None:
     return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
 
 
-def decode(raw: bytes, encoding: str | None, path: str) -> tuple[str, str]:
+def _decode(raw: bytes, encoding: str | None, path: str) -> tuple[str, str]:
     """Decode in the given or evident encoding, or else as UTF-8, or else as Windows-1252. Also say which."""
     encoding = encoding or _evident_encoding(raw)
     try:

@@ -1,132 +1,154 @@
-"""Make a long table of a wide one, whose header holds the labels of a dim."""
+"""The columns of a wide table whose headers are labels."""
 
 from __future__ import annotations
 
-import itertools
 import re
-from collections.abc import Container, Sequence
-from dataclasses import replace
+from collections.abc import Container
+from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
+import pyarrow.compute as pc
 
-from xrake.advice import keyword
+from xrake.advice import argument, keyword
+from xrake.core.arrays import Array
 from xrake.errors import InputError, warn
-from xrake.io.tables.body import NUMBER
-from xrake.io.tables.header import fold
+from xrake.io.tables.cells import Words, as_words, mask
+from xrake.io.tables.guess import across
+from xrake.io.tables.guess.body import NUMBER
 from xrake.io.tables.numbers import holds_codes
-from xrake.io.tables.source import Fields, no_values
+from xrake.io.tables.rows import Rows, chosen, is_a_list, named_in
+from xrake.io.tables.told import Spelling, Told
 from xrake.labels import text
+from xrake.labels.spelling import fold
 
-VALUE = "value"
-"""The name of a wide table's values."""
-
-_YEAR = r"(?:1[5-9]|2[0-2])\d\d"
-_MARK = r"(?: ?[\[(].*[\])]|\.0| ?[*†]+| ?(?:[epr]|est\.?|prov\.?))"
-"""What may follow a year and is no part of its label, as in "2020 (p)" or "2020 [YR2020]"."""
-TIME = re.compile(
-    rf"(?i)(?:FY ?|[QH]\d[ -]?)?{_YEAR}"
-    rf"(?:[-_/. ]?(?:[QMWSH]?\d\d?|\d\d?[-/.]\d\d?)(?:[T ]00:00:00)?|[-/]\d{{4}})?{_MARK}?"
-    r"|\d\d?[./-]\d\d?[./-](?:\d\d)?\d\d|(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[ -](?:\d\d)?\d\d"
-)
-"""A header that is a year, a part of one, or a date."""
-
-_CLASS = re.compile(
-    r"(?i)\d+(?: ?[-\u2013] ?\d+|\+| plus| onwards?| (?:or|and) \w+)?"
-    r"|(?:[<>≤≥]=?|before|after|under|over|pre|post|up to|(?:less|more) than)[ -]?\d+"
-)
-"""A header that is a number, or a range of them."""
-_PERCENT = re.compile(r"(?i)%|percent|\bpct\b")
-_CODE = re.compile(r"(?i)\w*code|fips|geoid|\w+_id")
-_LEADING = re.compile(r"(?i)(?:.*[\W_])?(?:\w*code|id|geoid|fips|key)|year|date|rank|no\.")
-"""Headers whose numbers name the rows: anywhere, and before the first amount."""
-_REST = re.compile(r"(?i)unknown|other|unspecified|not ")
-_REMARKS = re.compile(r"(?i)(?:foot)?note|flag|comment|remark|status|symbol|description|name")
-_WITHHELD = re.compile(r"suppress|withheld|confiden|unreliable")
+_FIRST_ROWS = 8
+"""So many rows show that most columns hold numbers, and only the others are read to their ends."""
 _LOOKED_AT = 1000
 """So many of a column's distinct words show whether it holds numbers."""
+_WITHHELD = re.compile(r"suppress|withheld|confiden|unreliable|#|=")
 
 
-def gathered(
-    fields: Fields, wide: str, others: list[str], named: Sequence[str], missing: Sequence[str]
-) -> Fields:
-    """Stack the columns that are labels of `wide`, out of the `others` that are no dims.
+@dataclass(frozen=True)
+class Wide:
+    """The `names` of the columns that run across, and their `labels` on each dim that is left.
 
-    Those that the caller has `named` are labels whatever they hold. `missing` holds more words that mean no value.
+    Attributes
+    ----------
+    taken
+        Those, and the columns that were selected away or are empty.
+    are_numbered
+        Whether the other columns are variables of the rows alone.
     """
-    if fields.has(wide):
+
+    names: list[str]
+    labels: dict[str, Words]
+    taken: set[str]
+    are_numbered: bool
+    skipped: list[str]
+
+
+def find_wide(rows: Rows, told: Told, spelling: Spelling, others: list[str], used: Container[str]) -> Wide:
+    """Choose among the `others` that are neither dims nor text. One that is `used` as something else is no label."""
+    dims = [next((dim for dim in told.dims or () if fold(dim) == fold(word)), word) for word in told.wide]
+    for dim in filter(rows.has, dims):
         raise InputError(
-            f"{fields.path} has a column {wide!r} already, so it is not wide. Drop {keyword('wide')}."
+            f"{rows.path} has a column {dim!r} already, so it is not wide. Drop {keyword('wide')}."
         )
-    table = fields.table
-    absent = no_values(missing)
-    words = {name: _words(table[name], absent) for name in others}
-    numeric = [
-        name
-        for name in others
-        if any(NUMBER.fullmatch(word) or _WITHHELD.match(word) for word in words[name])
-    ]
-    blank = [name for name in others if not words[name] and not _REMARKS.match(name)]
-    chosen = _times(others) or [*_amounts(fields, numeric), *blank]
-    across = [name for name in others if name in chosen or fold(name) in map(fold, named)]
-    if not set(across) & set(numeric):
+    select = {dim: wanted for name, wanted in told.select.items() for dim in dims if fold(name) == fold(dim)}
+    numeric, blank = _kinds(rows, others, spelling)
+    stacked = rows.layout.header.labels
+    if stacked:
+        proposal = across.Across(
+            [
+                name
+                for name in others
+                if rows.layout.columns[name] in stacked and (name in numeric or name in blank)
+            ],
+            [],
+        )
+    else:
+        proposal = across.propose(
+            dims[0],
+            fold(dims[0]) == fold(told.draws),
+            [name for name in others if name not in used],
+            numeric,
+            blank,
+            lambda name: rows.is_quoted(name) or holds_codes(rows.words(name)),
+        )
+    named = {fold(label) for wanted in select.values() for label in named_in(wanted)}
+    named |= {fold(label) for dim, label in told.totals.items() if told.is_across(dim)}
+    proposed = set(proposal.names)
+    names = [name for name in others if name in proposed or (not stacked and fold(name) in named)]
+    if numeric.isdisjoint(names):
         raise InputError(
-            f"{keyword('wide', wide)} finds no column of numbers in {fields.path}, among "
+            f"{keyword('wide', dims if stacked else dims[0])} finds no column of numbers in {rows.path}, among "
             f"{text.labels(others) or 'none'}."
         )
-    if rests := [name for name in numeric if name not in across and _REST.match(name)]:
+    if (doubtful := [name for name in proposal.doubtful if name not in names]) and not select:
         warn(
-            f"Only the times in {fields.path} are read as labels of {wide!r}, and not {text.labels(rests)}. If that "
-            f"is meant, pass {keyword('text', rests[:1])}; if not, list every label of {wide!r} in "
-            f"{keyword('select')}."
+            f"The columns {text.labels(doubtful)} of {rows.path} hold numbers, but are not read as labels of "
+            f"{dims[0]!r}. If that is meant, pass {keyword('text', doubtful)}; if not, list every label of "
+            f"{dims[0]!r} in {keyword('select')}."
         )
-    fields.require_distinct(across)
+    rows.require_distinct(names)
 
     # A column with no value may be a total that is not given, but a year with none is only a year to come.
-    empty = [name for name in across if not words[name] and TIME.fullmatch(name)]
-    across = [name for name in across if name not in empty]
-    rest = table.drop(columns=[*across, *empty])
-    if VALUE in map(fold, rest.columns):
-        raise InputError(
-            f"{fields.path} has a column {VALUE!r}, which is the name of a wide table's values. Rename it."
-        )
-
-    long = rest.iloc[np.arange(len(rest)).repeat(len(across))].copy()
-    labels = [re.sub(rf"(?i)^({_YEAR}){_MARK}$", r"\1", name) for name in across]
-    long[wide] = pd.Series(np.tile(np.array(labels, object), len(rest)), long.index, object)
-    long[VALUE] = pd.Series(table[across].to_numpy(object).ravel(), long.index, object)
-    places = np.tile(np.array([fields.places[name] for name in across]), len(rest))
-
-    later = others[others.index(across[0]) :]
-    unused = [name for name in rest.columns if name in numeric or name in later]
+    empty = [name for name in names if name in blank and across.TIME.fullmatch(name) and not stacked]
+    taken = set(names)
+    later = set(others[others.index(names[0]) :])
+    unused = [
+        name
+        for name in others
+        if name not in taken and name not in used and (name in numeric or name in later)
+    ]
     skipped = [f"the empty columns {text.labels(empty)}"] * bool(empty)
-    skipped += [f"the columns {text.labels(unused)}, which are no labels of {wide!r}"] * bool(unused)
-    return replace(
-        fields, table=long, places=fields.places | {VALUE: places}, skipped=fields.skipped + skipped
+    skipped += [f"the columns {text.labels(unused)}, which are no labels of {dims[0]!r}"] * bool(unused)
+
+    names = [name for name in names if name not in empty]
+    lines = zip(*(stacked.get(rows.layout.columns[name], (name,)) for name in names), strict=True)
+    labels = {dim: as_words(list(map(across.bare, line))) for dim, line in zip(dims, lines, strict=True)}
+    is_kept: Array = np.ones(len(names), bool)
+    for dim, wanted in select.items():
+        is_kept &= chosen(labels[dim], wanted, f"the header {dim!r} of {rows.path}")
+    if not is_kept.any():
+        raise InputError(f"{argument('select')} leaves no column of {rows.path}.")
+    labels = {
+        dim: words.filter(is_kept)
+        for dim, words in labels.items()
+        if dim not in select or is_a_list(select[dim])
+    }
+    for dim, words in labels.items():
+        if "" in words.to_pylist():
+            raise InputError(
+                f"{rows.layout.at(rows.layout.top)}: the first column of values has no label of {dim!r}. Give it one."
+            )
+    return Wide(
+        [name for name, kept in zip(names, is_kept, strict=True) if kept],
+        labels,
+        taken,
+        proposal.are_numbered,
+        skipped,
     )
 
 
-def _words(column: pd.Series, missing: Container[str]) -> list[str]:
-    """The distinct words of a column, but for those that mean no value."""
-    words = (word.strip().lower() for word in column.unique()[:_LOOKED_AT])
-    return [word for word in words if word not in missing]
-
-
-def _times(others: list[str]) -> list[str]:
-    """The headers that are times. Beside the zone 1001 or the class "<1500", what looks like a year is none."""
-    times = [name for name in others if TIME.fullmatch(name)]
-    return [] if any(_CLASS.fullmatch(name) for name in others if name not in times) else times
-
-
-def _amounts(fields: Fields, numeric: list[str]) -> list[str]:
-    """Leave out the columns of numbers that name the rows, which mostly come first, and percentages beside counts."""
-    # Among the states, ID is Idaho.
-    are_states = all(re.fullmatch("[A-Z]{2}", name) for name in numeric)
-
-    def names_the_rows(name: str) -> bool:
-        return not are_states and bool(
-            fields.quoted.get(name) or holds_codes(fields.table[name]) or _LEADING.fullmatch(name)
-        )
-
-    amounts = [name for name in itertools.dropwhile(names_the_rows, numeric) if not _CODE.fullmatch(name)]
-    return [name for name in amounts if not _PERCENT.search(name)] or amounts
+def _kinds(rows: Rows, names: list[str], spelling: Spelling) -> tuple[set[str], set[str]]:
+    """Find the columns that hold some number, and those that hold no value."""
+    own = [name for name in names if name not in rows.made]
+    first = rows.layout.cells.words(rows.records[:_FIRST_ROWS], [rows.layout.columns[name] for name in own])
+    is_number = mask(pc.match_substring_regex(first, r"^-?\d+(?:[.,]\d+)?$")) & ~mask(
+        pc.is_in(first, as_words(sorted(spelling.gaps)))
+    )
+    numeric = {own[at % len(own)] for at in np.flatnonzero(is_number)}
+    blank = set()
+    for name in own:
+        if name not in numeric:
+            words = {
+                word.strip().lower() for word in pc.unique(rows.words(name))[:_LOOKED_AT].to_pylist()
+            } - spelling.gaps
+            if any(
+                NUMBER.fullmatch(word) or _WITHHELD.match(word) or word in spelling.zeros for word in words
+            ):
+                numeric.add(name)
+            elif not words:
+                blank.add(name)
+    return numeric, blank

@@ -5,14 +5,18 @@ from __future__ import annotations
 import contextlib
 import re
 import unicodedata
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
 from xrake.advice import keyword
 from xrake.core.arrays import Array
-from xrake.io.tables.source import Fields
-from xrake.io.tables.writer import FORMULA
+from xrake.io.tables.cells import Words, distinct
+from xrake.io.tables.formulas import unescape
+
+Refuse = Callable[[int, str], Exception]
+"""Makes the error for a row, given its fault."""
 
 _CLOCK = r"(?:[T ,]+\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?\s*(?:[AP]M)?\s*(?:Z|UTC|[+-]\d\d:?\d\d)?)?"
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
@@ -44,46 +48,46 @@ _LAST_DOUBTFUL_YEAR = 68
 """Programs disagree on the century of these years. Earlier ones are 20xx, and later ones 19xx."""
 
 
-def unescape(word: str) -> str:
-    """Take off the apostrophe that keeps a spreadsheet from running a word as a formula."""
-    return word[1:] if word[:1] == "'" and FORMULA.match(word) else word
-
-
-def read_words(fields: Fields, name: str, as_text: bool, decimal: str | None, dayfirst: bool | None) -> Array:
-    """One label for each row; null where the field is empty."""
-    codes, typed = pd.factorize(fields.table[name])
-    is_marked = fields.quoted.get(name, False)
-    # Only a field that is known to be bare loses its padding.
-    if is_marked is False:
-        words = pd.Series([unicodedata.normalize("NFC", word.strip()) for word in typed], dtype=object)
+def read_labels(
+    column: Words,
+    is_quoted: bool,
+    as_text: bool,
+    decimal: Callable[[], str],
+    dayfirst: bool | None,
+    refuse: Refuse,
+) -> tuple[Array, pd.Series]:
+    """Give each row's position among the distinct labels, and those; one is null where the field is empty."""
+    codes, typed = distinct(column)
+    words = pd.Series(typed, dtype=object)
+    if not is_quoted:
         # Labels that differ only in their kind of space are one, spelt as it first is.
+        words = pd.Series([unicodedata.normalize("NFC", word.strip()) for word in typed], dtype=object)
         spaced = words.str.replace(r"[^\S\n]+", " ", regex=True)
         if spaced.nunique() < words.nunique():
             words = words.groupby(spaced).transform("first")
-    else:
-        words = pd.Series(list(typed), dtype=object)
     given = words[(words != "").to_numpy()]
+
+    def refuse_first(is_wrong: pd.Series, fault: str) -> Exception:
+        return refuse(int(np.argmax(codes == is_wrong.idxmax())), fault)
 
     labels = None
     if not as_text and len(given):
-        if not is_marked:
-            usual_decimal = "," if fields.delimiter == ";" else "."
-            labels = _numbers(given, decimal or usual_decimal)
-            if labels is None:
-                labels = _dates(given, fields, name, codes, dayfirst)
-        elif given.str.fullmatch(rf"\d{{4}}-\d\d-\d\d{_CLOCK}").all():
-            # Many programs quote their dates.
-            labels = _dates(given, fields, name, codes, dayfirst)
+        labels = None if is_quoted else _numbers(given, decimal)
+        # Many programs quote their dates.
+        if labels is None and (not is_quoted or given.str.fullmatch(rf"\d{{4}}-\d\d-\d\d{_CLOCK}").all()):
+            labels = _dates(given, dayfirst, refuse_first)
     if labels is None:
         labels = given.map(unescape)
-    return labels.reindex(words.index).to_numpy()[codes]
+    return codes, labels.reindex(words.index)
 
 
-def _numbers(words: pd.Series, decimal: str) -> pd.Series | None:
+def _numbers(words: pd.Series, decimal: Callable[[], str]) -> pd.Series | None:
     """Numbers, if that changes no label: not 01001, nor 1.10 beside 1.2."""
     if words.str.fullmatch(_INTEGER).all():
         return words.astype(np.int64)
-    if decimal == ",":
+    if not words.str.fullmatch(r"[-\d.,eE+]+").all():
+        return None
+    if decimal() == ",":
         words = words.str.replace(",", ".")
     if not words.str.fullmatch(_FLOAT).all():
         return None
@@ -110,16 +114,12 @@ def _with_century(match: re.Match[str]) -> str:
 
 
 def _dates(
-    words: pd.Series, fields: Fields, name: str, codes: Array, dayfirst: bool | None
+    words: pd.Series, dayfirst: bool | None, refuse: Callable[[pd.Series, str], Exception]
 ) -> pd.Series | None:
     """Read the distinct words of a column as dates, or return None if they are not all dates."""
     pattern = re.compile(f"(?:{_DATE}){_CLOCK}", re.IGNORECASE)
     if all(map(_is_season, words)) or not all(map(pattern.fullmatch, words)):
         return None
-
-    def refuse(mask: pd.Series, fault: str) -> Exception:
-        first_row = int(np.argmax(codes == mask.idxmax()))
-        return fields.refuse(name, first_row, fault)
 
     # The first two numbers of a date such as 01/02/2020, and NaN for a date in another form.
     numbers = words.str.extract(f"^{_EITHER_ORDER}").astype(float)

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-import csv
 import itertools
 import re
 from collections.abc import Container, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
-from xrake.core.arrays import Array
-from xrake.errors import InputError
-from xrake.io.tables.header import Header, fold
-from xrake.io.tables.units import NO_VALUE, is_unit
+from xrake.io.tables.cells import Cells
+from xrake.io.tables.guess.header import Header
+from xrake.io.tables.guess.units import NO_VALUE, is_unit
+from xrake.labels.spelling import fold
 
 _SAMPLE = 200
 """So many rows show which columns hold numbers."""
+_SAMPLED_CELLS = 10_000
+_FEWEST_SAMPLED = 10
+"""A wide table has fewer sampled, down to so many."""
 _LONGEST_FOOTER = 1000
 _UNIT_ROWS = 3
 
@@ -39,46 +41,27 @@ _WORDS_OF_A_NOTE = {False: 4, True: 9}
 
 
 class Body:
-    """The records below a header. A record is a line, or several if a quoted field spans them.
+    """The records of some cells from the `first`, which lies just below a header."""
 
-    Attributes
-    ----------
-    starts, widths
-        The line on which each starts, with the end of the last; and its number of fields.
-    """
-
-    def __init__(self, lines: Sequence[str], header: Header, dims: Container[str], path: str) -> None:
-        self.lines = lines
-        self.path = path
+    def __init__(self, cells: Cells, first: int, header: Header, dims: Container[str]) -> None:
+        self.cells = cells
+        self.first = first
         self.header = header
+        self.delimiter = cells.delimiter or ","
         self.width = max(number for number, names in enumerate(header.names) if any(names)) + 1
         self.label_columns = [
             number for number, names in enumerate(header.names) if any(fold(name) in dims for name in names)
         ]
-        reader = csv.reader(lines[header.line + 1 :], delimiter=header.delimiter, skipinitialspace=True)
-        try:
-            sizes = np.array([(len(fields), reader.line_num) for fields in reader], np.intp).reshape(-1, 2)
-        except csv.Error:
-            line = header.line + 1 + reader.line_num
-            raise InputError(
-                f"{path}: a field that ends on line {line} is too long. Close every quote."
-            ) from None
-        self.widths = sizes[:, 0]
-        self.starts = header.line + 1 + np.append(0, sizes[:, 1])
-
-    def raw(self, record: int) -> str:
-        return "".join(self.lines[self.starts[record] : self.starts[record + 1]])
-
-    def fields(self, record: int) -> list[str]:
-        lines = self.lines[self.starts[record] : self.starts[record + 1]]
-        found = next(csv.reader(lines, delimiter=self.header.delimiter, skipinitialspace=True), [])
-        return [field.strip() for field in found]
+        self.fields = cache(cells.row)
 
     @cached_property
     def sample(self) -> dict[int, list[str]]:
         """The first records that are as wide as the table, and not empty."""
-        records = np.flatnonzero(self.widths >= self.width)[:_SAMPLE].tolist()
-        return {record: fields for record in records if any(fields := self.fields(record))}
+        count = min(_SAMPLE, max(_SAMPLED_CELLS // self.width, _FEWEST_SAMPLED))
+        records = self.first + np.flatnonzero(self.cells.widths[self.first :] >= self.width)[:count]
+        words = [word.strip() for word in self.cells.words(records, np.arange(self.width)).to_pylist()]
+        rows = (words[start : start + self.width] for start in range(0, len(words), self.width))
+        return {record: row for record, row in zip(records.tolist(), rows, strict=True) if any(row)}
 
     @cached_property
     def numeric(self) -> list[int]:
@@ -125,9 +108,9 @@ class Body:
 
     def end(self) -> int:
         """The record at which the footer starts, or else the number of records."""
-        count = len(self.widths)
+        count = len(self.cells.widths)
         end = count
-        for record in range(count - 1, max(count - _LONGEST_FOOTER, 0), -1):
+        for record in range(count - 1, max(count - _LONGEST_FOOTER, self.first), -1):
             row = self.fields(record)
             if not any(row):
                 continue
@@ -135,7 +118,9 @@ class Body:
                 end = record
             elif self._holds_values(row):
                 break
-            elif self._is_note(row, record):
+            elif self._is_note(row, record) or (
+                end < count and sum(map(bool, row)) == 1 and row[0].endswith(":")
+            ):
                 end = record
         return end
 
@@ -145,7 +130,7 @@ class Body:
             return False
         is_set_apart = row[0].endswith(":") or not any(self.fields(record - 1))
         is_dated = any(re.fullmatch(r"(?:19|20)\d\d", field) for field in row[-1:])
-        is_prose = f"{self.header.delimiter} " in self.raw(record)
+        is_prose = f"{self.delimiter} " in self.cells.typed(record)
         return is_set_apart or is_dated or is_prose or not self._holds_values(row)
 
     def _holds_values(self, row: list[str]) -> bool:
@@ -163,29 +148,15 @@ class Body:
         if not any(self.fields(record - 1)) and (not is_padded or " " in first):
             return sum(map(bool, row)) == 1 or " " in first
         # A last line with no ending may be a row that was cut short.
-        if not self.raw(record).endswith("\n") and not is_padded:
+        if not self.cells.typed(record).endswith("\n") and not is_padded:
             return False
         is_sentence = len(first.split()) >= _WORDS_OF_A_NOTE[is_padded] or (
             " " in first and first.endswith(".")
         )
         is_alone = sum(map(bool, row)) == 1 or (
-            len(row) != self.width and f"{self.header.delimiter} " in self.raw(record)
+            len(row) != self.width and f"{self.delimiter} " in self.cells.typed(record)
         )
         return is_alone and (is_sentence or bool(_MARKED.match(first)))
-
-    def require_whole(self, records: Array) -> None:
-        """Refuse a row that is cut short. One may leave out text at its end, as some programs do."""
-        needed = max([*self.numeric, *self.label_columns], default=self.width - 1) + 1
-        is_short = self.widths[records] < needed
-        if len(records) and not self.raw(records[-1]).endswith("\n"):
-            is_short[-1] = self.widths[records[-1]] < self.width
-        if is_short.any():
-            record = records[is_short.argmax()]
-            raise InputError(
-                f"{self.path}, line {self.starts[record] + 1}: {self.raw(record).strip()[:80]!r} has "
-                f"{self.widths[record]} of the header's {self.width} fields, so it may be cut short. Complete it, with "
-                "an empty field for a value that is missing; or, if it is a note, delete it."
-            )
 
 
 def is_rule(row: Sequence[str]) -> bool:
