@@ -49,7 +49,7 @@ def state(
             f"{margins!r} stands where the margins go. Did you mean hard={margins!r} or aggregate={margins!r}? "
             "For a grand total, give it a name that is not a dim."
         )
-    times = spelled_times(data, by_name(margins).values(), options.get("measure"))
+    times = spelled_times(plain(data), by_name(margins).values(), options.get("measure"))
     as_typed = {dim: data.coords.variables[dim] for dim in times}
     if times:
         source = source.assign_coords(times)

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from xarray.groupers import TimeResampler
 
+from xrake.arguments.quantities import plain
 from xrake.cf import periods
 from xrake.labels.origin import origin_of
 from xrake.labels.spelling import periods_of
@@ -48,7 +49,7 @@ def _needs_times(margin: object, dim: Hashable, ours: pd.PeriodIndex) -> bool:
     index = (
         totals.index
         if isinstance(totals, pd.Series) and totals.index.name == dim
-        else getattr(totals, "indexes", {}).get(dim)
+        else getattr(plain(totals), "indexes", {}).get(dim)
     )
     if index is None or (isinstance(by, Mapping) and dim in by):
         return False

@@ -18,12 +18,13 @@ import xrake
 from xrake import InputError
 from xrake.cli.reporting import Run
 from xrake.cli.sources import Sources
+from xrake.core.arrays import slabs
 from xrake.errors import warn
 from xrake.io import formats
 from xrake.io.atomic import replacing, writable
 from xrake.io.files import format_for, staged
 from xrake.io.grids import storage, zarr_store
-from xrake.io.tables.writer import LEAVES_OUT_GAPS, table_variables
+from xrake.io.tables.writer import LEAVES_OUT_GAPS, UNMOVED, table_variables
 from xrake.labels import align, text
 from xrake.labels.stored import look_up
 from xrake.result import companions
@@ -88,23 +89,22 @@ def write(result: xr.Dataset, source: Sources, out: str, flags: dict[str, Any], 
 
 
 def as_given(result: xr.Dataset) -> xr.Dataset:
-    """Put each hard total as it was given, in place of a sum that meets it to rounding."""
-    if "role" not in result:
-        return result
-    raked, observed, role = (
-        result[name].transpose(*result["raked"].dims) for name in ("raked", "observed", "role")
-    )
+    """Put back, in place, each value that differs from the given one by no more than the solver leaves."""
+    raked = result.variables["raked"]
+    others = [
+        result.variables[name].transpose(*raked.dims) for name in ("observed", "role") if name in result
+    ]
     if align.is_sparse(raked):
         at = dict(zip(raked.dims, raked.data.coords, strict=True))
-        values, given, roles = (look_up(array.variable, at) for array in (raked, observed, role))
+        arrays = [raked.data.data, *(look_up(array, at) for array in others)]
     else:
-        values, given, roles = raked.values, observed.values, role.values
-    values = np.where((roles == Role.HARD) & np.isclose(values, given, _MET, 0), given, values)
-    if align.is_sparse(raked):
-        stored = raked.data.copy()
-        stored.data = values
-        values = stored
-    return result.assign(raked=raked.copy(data=values))
+        arrays = [np.atleast_1d(array.values) for array in (raked, *others)]
+    for key in slabs(arrays[0].shape):
+        values, given, *roles = (array[key] for array in arrays)
+        share = np.where(roles[0] == Role.HARD, _MET, UNMOVED) if roles else UNMOVED
+        with np.errstate(invalid="ignore"):
+            np.copyto(values, given, "unsafe", np.abs(values - given) <= share * np.abs(given))
+    return result
 
 
 def _doubt_losses(source: Sources, out: str) -> None:

@@ -137,6 +137,10 @@ def reported(as_json: bool, is_strict: bool, is_verbose: bool) -> Iterator[Run]:
             stack.callback(signal.signal, signal.SIGTERM, previous)
         if is_verbose:
             stack.enter_context(_printing_the_plan())
+        if arrow := sys.modules.get("pyarrow"):
+            # Arrow's own allocator keeps what it frees, which NumPy then cannot use.
+            stack.callback(arrow.set_memory_pool, arrow.default_memory_pool())
+            arrow.set_memory_pool(arrow.system_memory_pool())
         warnings.simplefilter("always", xrake.RakeWarning)
         warnings.showwarning = run.show
         try:

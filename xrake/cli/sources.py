@@ -204,7 +204,8 @@ class Sources:
         )
         rows = Rows.read(self.path, told, self.spelling)
         named = self._named(rows.names)
-        amounts = {name for name in rows.names if fold(name) in map(fold, self._arrays_named())}
+        arrays = set(map(fold, self._arrays_named()))
+        amounts = {name for name in rows.names if fold(name) in arrays}
         self.table = table = Table(rows, told, self.spelling, [word] if word else [], amounts)
         is_open = bool(dims) if word is None else not wide and not rows.has(word)
         table.load(table.columns.values() if is_open else named)
@@ -228,12 +229,16 @@ class Sources:
             for item in listed(value)
             if isinstance(item, str)
         ]
-        typed = fold("\n".join(words))
+        parts = {
+            fold(part)
+            for word in words
+            for part in (word, *re.split(r"[,=:!]", word), *re.split(r"[,=:!.]", word))
+        }
+        # A name may itself hold one of those marks.
         return [
             name
             for name in columns
-            if re.search(rf"(?<![^\n,=:]){re.escape(fold(name))}(?![^\n,=.!])", re.sub(", +", ",", typed))
-            or fold(name) in map(fold, words)
+            if fold(name) in parts or (re.search(r"[,=:!]", name) and fold(name) in fold(" ".join(words)))
         ]
 
     @property

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import accumulate, pairwise
 from typing import TYPE_CHECKING, Any
 
@@ -168,3 +168,12 @@ def boxed(value: object) -> Array:
     box = np.empty((), object)
     box[()] = value
     return box
+
+
+def slabs(shape: tuple[int, ...], size: int = 2**16) -> Iterator[tuple[slice, ...]]:
+    """Cut an array into contiguous pieces of about `size` entries, which fit in a cache."""
+    axis = next((axis for axis in range(len(shape)) if math.prod(shape[axis + 1 :]) <= size), 0)
+    step = max(size // max(math.prod(shape[axis + 1 :]), 1), 1)
+    for outer in np.ndindex(shape[:axis]):
+        for start in range(0, shape[axis], step):
+            yield (*(slice(at, at + 1) for at in outer), slice(start, start + step))

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from xrake.core.arrays import Array, largest_first
+from xrake.core.arrays import Array, largest_first, slabs
+from xrake.core.threads import each
 
 if TYPE_CHECKING:
     import dask.array as da
@@ -17,6 +18,8 @@ _POSITION = 0
 _OBSERVED = 1
 _RAKED = 2
 _COLUMNS = 3
+_FIGURE_ROWS = 3
+"""The rows above those."""
 
 _SHIFTING_LOSSES = ("additive", "quadratic")
 """These losses add to a value, where the others multiply it."""
@@ -38,24 +41,72 @@ def shown_units(array: xr.DataArray) -> str:
     return "" if units == "1" else units
 
 
-def largest_moves(after: Array, before: Array, flat_positions: Array | None, top: int) -> Array | da.Array:
-    """Return `top` rows of (flat position, observed, raked), with the largest move first.
+def entry_figures(after: Array, before: Array, flat_positions: Array | None, top: int) -> dict[str, Any]:
+    """Give the extreme factors, some counts, and the `top` rows of (flat position, observed, raked) that moved most.
 
-    Either array may be a dask array, and then so is the answer. For a sparse result the arrays hold the
+    Either array may be a dask array, and then so are the figures. For a sparse result the arrays hold the
     stored values, and `flat_positions` says where those lie.
     """
     if hasattr(after, "dask") or hasattr(before, "dask"):
-        return _lazy_moves(after, before, top)
-    origin = (0,) * after.ndim
-    rows = _chunk_moves(after, before, top, origin, after.shape)
-    if flat_positions is not None:
-        stored = rows[:, _POSITION].astype(int)
-        rows[:, _POSITION] = flat_positions[stored]
-    return rows
+        table = _lazy_table(after, before, top)
+    else:
+        after, before = np.atleast_1d(after, before)
+        keys = list(slabs(after.shape))
+        corners = [tuple(part.start for part in key) + (0,) * (after.ndim - len(key)) for key in keys]
+        tables = each(
+            lambda piece: _table(after[piece[0]], before[piece[0]], top, piece[1], after.shape),
+            list(zip(keys, corners, strict=True)),
+        )
+        table = _joined(np.concatenate(tables), top) if tables else np.zeros((_FIGURE_ROWS + top, _COLUMNS))
+        if flat_positions is not None and len(flat_positions):
+            table[_FIGURE_ROWS:, _POSITION] = flat_positions[table[_FIGURE_ROWS:, _POSITION].astype(int)]
+    return {
+        "least_factor": -table[0, 0],
+        "greatest_factor": table[0, 1],
+        "both_signs": (table[1, 0] > 0) & (table[1, 1] > 0),
+        "negative": table[2, 0],
+        "imputed": table[2, 1],
+        "unknown": table[2, 2],
+        "largest": table[_FIGURE_ROWS:],
+    }
 
 
-def _lazy_moves(after: Array, before: Array, top: int) -> da.Array:
-    """Take the largest moves of each chunk, and then the largest of those."""
+def _table(after: Array, before: Array, top: int, corner: tuple[int, ...], shape: tuple[int, ...]) -> Array:
+    """The figures of one piece: two rows of greatest values, one of counts, and then its largest moves."""
+    with np.errstate(all="ignore"):
+        factors = np.divide(
+            after,
+            before,
+            out=np.full(after.shape, np.nan, np.result_type(after, before, np.float32)),
+            where=before != 0,
+        )
+    is_unknown = np.isnan(after)
+    imputed = np.count_nonzero(np.isnan(before) & ~is_unknown)
+
+    def extremes(values: Array) -> list[float]:
+        values = values.astype(np.result_type(values, np.float32), copy=False)
+        return [
+            -np.fmin.reduce(values, axis=None, initial=np.inf),
+            np.fmax.reduce(values, axis=None, initial=-np.inf),
+            0,
+        ]
+
+    figures = [
+        extremes(factors),
+        extremes(before),
+        [np.count_nonzero(after < 0), imputed, np.count_nonzero(is_unknown)],
+    ]
+    return np.concatenate([figures, _chunk_moves(after, before, top, corner, shape)])
+
+
+def _joined(tables: Array, top: int) -> Array:
+    tables = tables.reshape(-1, _FIGURE_ROWS + top, _COLUMNS)
+    moves = tables[:, _FIGURE_ROWS:].reshape(-1, _COLUMNS)
+    largest = moves[_largest_moves_at(moves[:, _RAKED], moves[:, _OBSERVED], top)]
+    return np.concatenate([tables[:, :2].max(axis=0), tables[:, 2:_FIGURE_ROWS].sum(axis=0), largest])
+
+
+def _lazy_table(after: Array, before: Array, top: int) -> da.Array:
     import dask
     import dask.array as da
 
@@ -65,20 +116,14 @@ def _lazy_moves(after: Array, before: Array, top: int) -> da.Array:
     raked_chunks = raked.to_delayed(optimize_graph=False)
     observed_chunks = observed.to_delayed(optimize_graph=False)
     starts = [np.cumsum((0, *sizes)) for sizes in raked.chunks]
+    shape = (_FIGURE_ROWS + top, _COLUMNS)
 
     pieces = []
     for index in np.ndindex(raked.numblocks):
         corner = tuple(int(edges[i]) for edges, i in zip(starts, index, strict=True))
-        task = dask.delayed(_chunk_moves)(
-            raked_chunks[index], observed_chunks[index], top, corner, raked.shape
-        )
-        pieces.append(da.from_delayed(task, (top, _COLUMNS), float))
-    candidates = da.concatenate(pieces).rechunk(-1)
-
-    def keep_largest(rows: Array) -> Array:
-        return rows[_largest_moves_at(rows[:, _RAKED], rows[:, _OBSERVED], top)]
-
-    return candidates.map_blocks(keep_largest, chunks=(top, _COLUMNS), meta=np.zeros((0, 0)))
+        task = dask.delayed(_table)(raked_chunks[index], observed_chunks[index], top, corner, raked.shape)
+        pieces.append(da.from_delayed(task, shape, float))
+    return da.concatenate(pieces).rechunk(-1).map_blocks(_joined, top, chunks=shape, meta=np.zeros((0, 0)))
 
 
 def _chunk_moves(
@@ -103,5 +148,7 @@ def _chunk_moves(
 
 def _largest_moves_at(after: Array, before: Array, top: int) -> Array:
     """Return the flat indices of the `top` largest moves, sorted by size and then by index."""
-    moves = np.nan_to_num(np.abs(after - before)).ravel()
+    moves = np.fmax(
+        np.abs(np.subtract(after, before, dtype=np.result_type(after, before, np.float32))), 0
+    ).ravel()
     return largest_first(moves, top)

@@ -13,7 +13,7 @@ import xarray as xr
 from xrake.core.arrays import Array
 from xrake.labels import align, html, text
 from xrake.result import warned
-from xrake.result.moves import has_both_signs, is_relative, largest_moves, shown_units
+from xrake.result.moves import entry_figures, is_relative, shown_units
 from xrake.result.views import flag, margin_names, require_result
 
 _EVENTS = ("reconciled", "skipped", "spread")
@@ -274,21 +274,13 @@ def _entry_figures(result: xr.Dataset, top: int) -> xr.Dataset:
         arrays = {name: result[name].transpose(*raked.dims).data for name in names}
         flat_positions = None
 
-    after = arrays["raked"]
-    before = arrays["observed"]
-    factors = after / np.where(before != 0, before, np.nan)
-    figures = {
-        "least_factor": ((), np.where(np.isnan(factors), np.inf, factors).min()),
-        "greatest_factor": ((), np.where(np.isnan(factors), -np.inf, factors).max()),
-        "negative": ((), (after < 0).sum()),
-        "both_signs": ((), has_both_signs(before)),
-        "imputed": ((), (np.isnan(before) & ~np.isnan(after)).sum()),
-        "unknown": ((), np.isnan(after).sum()),
-        "largest": (("largest_entry", "largest_field"), largest_moves(after, before, flat_positions, top)),
+    found = entry_figures(arrays["raked"], arrays["observed"], flat_positions, top)
+    figures: dict[str, Any] = {
+        name: (("largest_entry", "largest_field")[: np.ndim(value)], value) for name, value in found.items()
     }
     if raked.ndim == 1 and "role" not in result:
-        figures["sum"] = ((), np.nansum(after))
-        figures["sum_of_squares"] = ((), np.nansum(after**2))
+        figures["sum"] = ((), np.nansum(arrays["raked"]))
+        figures["sum_of_squares"] = ((), np.nansum(arrays["raked"] ** 2))
     if "observed_variance" in arrays and "variance" in arrays:
         figures["ratios"] = (("ratio",), _variance_ratios(arrays["variance"], arrays["observed_variance"]))
     return xr.Dataset(figures)

@@ -31,7 +31,7 @@ _ACCENTED_LINES = 2000
 """So many lines that are not ASCII are enough to judge a code page, which is slow to do."""
 
 
-CHUNK = 2**20
+CHUNK = 2**19
 """So many bytes are read at a time."""
 
 

@@ -45,13 +45,13 @@ class TextCells(Cells):
             self.content = content.replaced(delimiter.encode(), _STAND_IN.encode())
         self._first_line = first_line
         self._is_closed = True
-        parts = list(zip(*self._scan(start), strict=True)) or [(np.zeros(0, int),)] * 4
-        offsets, self.widths, self._ends, self._inner_breaks = map(np.concatenate, parts)
         kind = np.int32 if len(self.content) < 2**31 - 1 else np.int64
-        self.offsets = np.append(offsets, len(self.content)).astype(kind)
+        parts = list(zip(*self._scan(start, kind), strict=True)) or [(np.zeros(0, int),)] * 4
+        offsets, self.widths, self._ends, self._inner_breaks = map(np.concatenate, parts)
+        self.offsets = np.append(offsets, kind(len(self.content)))
         self._firsts = np.cumsum(self.widths, dtype=kind) - self.widths
 
-    def _scan(self, start: int) -> Iterator[tuple[Array, Array, Array, Array]]:
+    def _scan(self, start: int, kind: type[np.integer]) -> Iterator[tuple[Array, Array, Array, Array]]:
         """For each chunk: its records' starts and widths, each field's end in its record, and line breaks in quotes."""
         size = CHUNK
         while start < len(self.content):
@@ -77,7 +77,7 @@ class TextCells(Cells):
             stops[lasts] -= (values[ends] == _FEED) & (values[ends - 1] == _RETURN) & (ends > starts)
             stops -= starts.repeat(widths)
             yield (
-                start + starts,
+                (start + starts).astype(kind),
                 widths.astype(np.int32),
                 stops.astype(np.min_scalar_type(stops.max())),
                 start + inner[inner < used],

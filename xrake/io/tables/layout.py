@@ -22,7 +22,7 @@ from xrake.labels import text
 from xrake.labels.spelling import fold
 
 _SHOWN_CHARACTERS = 40
-_RULES = as_words([mark * 3 for mark in "-_=*~\u2013\u2014"])
+_RULES = [mark * 3 for mark in "-_=*~\u2013\u2014"]
 _FLAGS = r"^[b-fnpr-suz]{1,2}$"
 """What may fill a column with no name beside one of numbers: b for a break, e for an estimate, and so on."""
 
@@ -185,9 +185,23 @@ def _keep_rows(layout: TableLayout, body: Body, units: list[int], area: Range | 
     records = layout.records
     left = 0 if area is None else area.left
     right = (
-        max(int(cells.widths[records].max(initial=1)), left + 1) if area is None else len(layout.header.names)
+        max(int(cells.widths[body.first : layout.end].max(initial=1)), left + 1)
+        if area is None
+        else len(layout.header.names)
     )
     heading = [names[0] for names in layout.header.names[left:]]
+    # Only a few records start as one of those does.
+    starts = as_words(["", heading[0][:3], *_RULES])
+    is_suspect = [
+        mask(
+            pc.is_in(
+                pc.utf8_slice_codeunits(pc.utf8_trim_whitespace(cells.words(records[span], [left])), 0, 3),
+                starts,
+            )
+        )
+        for span in blocks(len(records), 1)
+    ]
+    records = records[np.concatenate([np.zeros(0, bool), *is_suspect])]
     first = pc.utf8_trim_whitespace(cells.words(records, [left]))
 
     def holding(candidates: Array, columns: Array, expected: list[str]) -> Array:
@@ -205,7 +219,7 @@ def _keep_rows(layout: TableLayout, body: Body, units: list[int], area: Range | 
     dropped = [empty, np.array(units, int)]
     again: Array = records[:0]
     if not layout.sheet.is_bare:
-        is_ruled = mask(pc.is_in(pc.utf8_slice_codeunits(first, 0, 3), _RULES))
+        is_ruled = mask(pc.is_in(pc.utf8_slice_codeunits(first, 0, 3), as_words(_RULES)))
         dropped.append(np.array([record for record in records[is_ruled] if is_rule(cells.row(record))], int))
         alike = records[mask(pc.equal(first, heading[0]))] if heading[0] else records[:0]
         again = holding(alike, left + np.arange(len(heading)), heading)
@@ -222,7 +236,7 @@ def _keep_rows(layout: TableLayout, body: Body, units: list[int], area: Range | 
                 f"{keyword('cell_range', str(first_table))}."
             )
     if len(unwanted := np.concatenate([*dropped, again])):
-        layout.records = np.delete(records, unwanted - body.first)
+        layout.records = np.delete(layout.records, unwanted - body.first)
     return again.tolist()
 
 

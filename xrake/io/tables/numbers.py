@@ -59,6 +59,10 @@ class Parsed:
     flagged: Array = field(default_factory=lambda: np.zeros(0, int))
     gaps: dict[str, Array] = field(default_factory=dict)
 
+    @property
+    def is_text(self) -> bool:
+        return self.values is None and self.fault is None
+
 
 @dataclass(frozen=True)
 class Parser:
@@ -96,6 +100,11 @@ class Parser:
         return None
 
     def _closely(self, words: Words, is_required: bool, title: Callable[[int], str]) -> Parsed:
+        if not is_required and len(pc.unique(words[:_FIRST_ROWS])) < _FIRST_ROWS / 2 < len(words) / 2:
+            # Labels that repeat are soon shown to be no numbers.
+            labels = pc.unique(words)
+            if len(labels) < _FIRST_ROWS and self._closely(labels, False, title).is_text:
+                return Parsed()
         words = pc.utf8_trim_whitespace(words)
         has_marks = pc.any(pc.match_substring_regex(words, r"\d[.,]|[.,]\d")).as_py()
         decimal = self.decimal() if has_marks else "."

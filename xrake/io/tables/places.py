@@ -46,6 +46,9 @@ _MOST_ENTRIES = 2**63
 """Flat positions are 64-bit integers."""
 
 
+_SCATTERED = 2**16
+"""So many values are put in their places at a time."""
+
 _MOST_COPIED = 10**6
 """A variable of the rows that is larger than this, once repeated across the header, is a view that cannot be changed."""
 
@@ -208,8 +211,11 @@ class Places:
         }
 
     def _dense(self, values: Array, repeats: bool) -> xr.Variable:
+        # xarray would look for times among objects, and so make a new string for each row.
         if self.is_microdata:
-            return xr.Variable([ROW], values if values.flags.writeable else values.copy())
+            return xr.Variable(
+                [ROW], values if values.flags.writeable else values.copy(), fastpath=values.dtype == object
+            )
         dims = list(self.sizes if values.ndim == 2 else self._rows)
         size = math.prod(self.sizes[dim] for dim in dims)
         if values.size == size:
@@ -221,11 +227,13 @@ class Places:
         rows = self._flat(self._rows, self.count, dims)
         if values.ndim == 2:
             columns = self._flat(self.across, self.width, dims)
-            for span in np.array_split(np.arange(self.count), 1 + values.size // _MOST_COPIED):
+            for span in np.array_split(np.arange(self.count), 1 + values.size // _SCATTERED):
                 out[rows[span, None] + columns] = values[span]
         else:
             out[rows] = values
-        variable = xr.Variable(dims, out.reshape([self.sizes[dim] for dim in dims]))
+        variable = xr.Variable(
+            dims, out.reshape([self.sizes[dim] for dim in dims]), fastpath=out.dtype == object
+        )
         if repeats and len(dims) < len(self.sizes):
             variable = variable.set_dims(self.sizes).copy(deep=self.size <= _MOST_COPIED)
         return variable

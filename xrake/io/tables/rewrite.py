@@ -24,11 +24,9 @@ from xrake.io.tables.delimited import TextCells
 from xrake.io.tables.rows import Rows
 from xrake.io.tables.table import Table
 from xrake.io.tables.typed import ColumnCells
+from xrake.io.tables.writer import UNMOVED
 from xrake.labels import text
 from xrake.labels.stored import look_up
-
-UNMOVED = 1e-10
-"""A value that differs from the old one by this share has not moved, but for what the solver leaves."""
 
 
 class Edit(NamedTuple):

@@ -64,7 +64,7 @@ class TextSheet(Sheet):
     def __init__(self, content: Content) -> None:
         self.content = content
         self._lines: list[bytes] = []
-        self._size = CHUNK // 32
+        self._size = CHUNK // 16
         self._is_whole = False
         self._split = cache(_split)
 

@@ -17,6 +17,7 @@ from xrake.core.arrays import Array
 from xrake.errors import InputError
 from xrake.io.tables.cells import Words, as_words, blocks, distinct
 from xrake.io.tables.formulas import unescape
+from xrake.io.tables.guess.across import REMARKS
 from xrake.io.tables.numbers import Parsed, Parser, find_decimal, holds_codes
 from xrake.io.tables.places import ROW, VALUE, Labels, Places
 from xrake.io.tables.rows import Rows
@@ -225,7 +226,10 @@ class Table:
         if parsed.values is not None:
             return parsed.values
         if parsed.fault is not None:
-            faults = self.doubtful if parsed.is_doubtful else self.faults
+            # The text beside a wide table's values only describes its rows.
+            faults = (
+                self.doubtful if parsed.is_doubtful or (self.wide and REMARKS.match(name)) else self.faults
+            )
             faults[variable] = self.rows.refuse(name, parsed.where, parsed.fault)
         try:
             codes, labels = self._labels(name, as_text)

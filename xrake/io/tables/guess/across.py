@@ -30,7 +30,7 @@ _PERCENT = re.compile(r"(?i)%|percent|\bpct\b")
 _CODE = re.compile(r"(?i)\w*code|fips|geoid|\w+_id")
 _LEADING = re.compile(r"(?i)(?:.*[\W_])?(?:\w*code|id|geoid|fips|key)|year|date|rank|no\.")
 """Headers whose numbers name the rows: anywhere, and before the first amount."""
-_REMARKS = re.compile(r"(?i)(?:foot)?note|flag|comment|remark|status|symbol|description|name")
+REMARKS = re.compile(r"(?i)(?:foot)?note|flag|comment|remark|status|symbol|description|name")
 _ABOUT_THE_ROWS = re.compile(
     r"(?i)change|growth|share|rank|average|mean|\b(?:lat|lon|long|latitude|longitude)\b"
 )
@@ -63,12 +63,12 @@ def propose(
     amounts = amounts_among(with_numbers, holds_codes)
     if times := _times(others):
         rest = [name for name in amounts if name not in times and not is_name_of_a_total(name)]
-        plain = (_PERCENT, _ABOUT_THE_ROWS, _REMARKS)
+        plain = (_PERCENT, _ABOUT_THE_ROWS, REMARKS)
         return Across(times, [name for name in rest if not any(kind.search(name) for kind in plain)])
     # "Under 100% of the line" is a class, and "% of all" is not.
     counts = [name for name in amounts if not _PERCENT.search(name)] or amounts
     classes = [name for name in amounts if name not in counts and re.search(r"\d ?(?:%|percent)", name)]
-    return Across(counts + [name for name in others if name in blank and not _REMARKS.match(name)], classes)
+    return Across(counts + [name for name in others if name in blank and not REMARKS.match(name)], classes)
 
 
 def bare(name: str) -> str:
