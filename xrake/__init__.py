@@ -13,6 +13,7 @@ from xrake.api import rake
 from xrake.core.losses import Power
 from xrake.correlations import Residuals, Smooth
 from xrake.errors import ConvergenceError, InfeasibleError, InputError, RakeError, RakeWarning
+from xrake.interval import Interval
 from xrake.io.tables.frame import from_frame
 from xrake.margin import Margin
 
@@ -30,6 +31,7 @@ __all__ = [
     "ConvergenceError",
     "InfeasibleError",
     "InputError",
+    "Interval",
     "Margin",
     "Power",
     "Problem",

@@ -14,9 +14,12 @@ import xarray as xr
 from xrake.api import rake, rake_source
 from xrake.core.losses import Power
 from xrake.correlations import Residuals, Smooth
+from xrake.defaults import xarray_defaults
+from xrake.interval import Interval
 from xrake.options import (
     PROBLEM_KEYWORDS,
     Dims,
+    Distribution,
     Errors,
     Hard,
     Margins,
@@ -57,7 +60,7 @@ class DataArrayAccessor:
         upper: PerEntry = None,
         measure: Measure = None,
         missing: Missing | xr.DataArray | str | None = None,
-        variance: PerEntry = None,
+        variance: PerEntry | Interval = None,
         covariance: xr.DataArray | Residuals | str | None = None,
         draws: Hashable | None = None,
         consistency_tol: float = 1e-6,
@@ -67,6 +70,8 @@ class DataArrayAccessor:
         convert_units: bool = False,
         smooth: Dims | Smooth = None,
         same: xr.DataArray | str | None = None,
+        shared_measure: Dims = None,
+        guess: PerEntry = None,
         method: Method = "auto",
         uncertainty: Uncertainty = "delta",
         samples: int | None = None,
@@ -77,6 +82,8 @@ class DataArrayAccessor:
         errors: Errors = "raise",
         integers: bool | Literal["random"] = False,
         progress: bool | None = None,
+        confidence: float | None = None,
+        distribution: Distribution = "normal",
         **unknown: Never,
     ) -> xr.Dataset:
         return rake_source(self._data, None, margins, locals())
@@ -96,7 +103,7 @@ class DataArrayAccessor:
         upper: PerEntry = None,
         measure: Measure = None,
         missing: Missing | xr.DataArray | str | None = None,
-        variance: PerEntry = None,
+        variance: PerEntry | Interval = None,
         covariance: xr.DataArray | Residuals | str | None = None,
         draws: Hashable | None = None,
         consistency_tol: float = 1e-6,
@@ -106,6 +113,8 @@ class DataArrayAccessor:
         convert_units: bool = False,
         smooth: Dims | Smooth = None,
         same: xr.DataArray | str | None = None,
+        shared_measure: Dims = None,
+        guess: PerEntry = None,
         **unknown: Never,
     ) -> Problem:
         """Set up the problem without solving it; see `xrake.Problem`."""
@@ -143,7 +152,7 @@ class DatasetAccessor:
         upper: PerEntry = None,
         measure: Measure = None,
         missing: Missing | xr.DataArray | str | None = None,
-        variance: PerEntry = None,
+        variance: PerEntry | Interval = None,
         covariance: xr.DataArray | Residuals | str | None = None,
         draws: Hashable | None = None,
         consistency_tol: float = 1e-6,
@@ -153,6 +162,8 @@ class DatasetAccessor:
         convert_units: bool = False,
         smooth: Dims | Smooth = None,
         same: xr.DataArray | str | None = None,
+        shared_measure: Dims = None,
+        guess: PerEntry = None,
         method: Method = "auto",
         uncertainty: Uncertainty = "delta",
         samples: int | None = None,
@@ -163,6 +174,8 @@ class DatasetAccessor:
         errors: Errors = "raise",
         integers: bool | Literal["random"] = False,
         progress: bool | None = None,
+        confidence: float | None = None,
+        distribution: Distribution = "normal",
         **unknown: Never,
     ) -> xr.Dataset:
         """Rake the variable `name`; see `xrake.rake` for the other arguments."""
@@ -182,7 +195,7 @@ class DatasetAccessor:
         upper: PerEntry = None,
         measure: Measure = None,
         missing: Missing | xr.DataArray | str | None = None,
-        variance: PerEntry = None,
+        variance: PerEntry | Interval = None,
         covariance: xr.DataArray | Residuals | str | None = None,
         draws: Hashable | None = None,
         consistency_tol: float = 1e-6,
@@ -192,6 +205,8 @@ class DatasetAccessor:
         convert_units: bool = False,
         smooth: Dims | Smooth = None,
         same: xr.DataArray | str | None = None,
+        shared_measure: Dims = None,
+        guess: PerEntry = None,
         **unknown: Never,
     ) -> Problem:
         """Set up the problem for the variable `name` without solving it; see `xrake.Problem`."""
@@ -199,6 +214,25 @@ class DatasetAccessor:
 
         options = pick(locals(), PROBLEM_KEYWORDS)
         return Problem(self._data, margins, name=name, **options, **unknown)
+
+    @xarray_defaults()
+    def estimate(
+        self,
+        values: float | xr.DataArray | str,
+        how: Literal["sum", "mean"] = "sum",
+        by: Dims | xr.DataArray | Sequence[xr.DataArray] = None,
+        *,
+        dim: Dims = None,
+        confidence: float | None = None,
+        uncertainty: Uncertainty | None = None,
+    ) -> xr.Dataset:
+        """Estimate a weighted sum or mean from a result, as `xrake.Problem.estimate` does from a problem.
+
+        The error comes from ``raked_draws``, or else from ``covariance``. Independence is never assumed.
+        """
+        from xrake.estimates.of_result import estimate
+
+        return estimate(self._data, values, how, by, dim, confidence, uncertainty)
 
     def summary(self, top: int = 5) -> Summary:
         """Describe a result: what was solved, how well the totals are met, and what moved.

@@ -11,11 +11,13 @@ import xarray as xr
 from xrake.core.losses import Power
 from xrake.correlations import Residuals, Smooth
 from xrake.errors import InputError
+from xrake.interval import Interval
 from xrake.options import (
     PROBLEM_KEYWORDS,
     RAKE_KEYWORDS,
     SOLVE_KEYWORDS,
     Dims,
+    Distribution,
     Errors,
     Hard,
     Margins,
@@ -46,7 +48,7 @@ def rake(
     upper: PerEntry = None,
     measure: Measure = None,
     missing: Missing | xr.DataArray | str | None = None,
-    variance: PerEntry = None,
+    variance: PerEntry | Interval = None,
     covariance: xr.DataArray | Residuals | str | None = None,
     draws: Hashable | None = None,
     consistency_tol: float = 1e-6,
@@ -56,6 +58,8 @@ def rake(
     convert_units: bool = False,
     smooth: Dims | Smooth = None,
     same: xr.DataArray | str | None = None,
+    shared_measure: Dims = None,
+    guess: PerEntry = None,
     method: Method = "auto",
     uncertainty: Uncertainty = "delta",
     samples: int | None = None,
@@ -66,6 +70,8 @@ def rake(
     errors: Errors = "raise",
     integers: bool | Literal["random"] = False,
     progress: bool | None = None,
+    confidence: float | None = None,
+    distribution: Distribution = "normal",
     **unknown: Never,
 ) -> xr.Dataset:
     """Move estimates as little as possible so that they add up to their totals.
@@ -95,13 +101,15 @@ def rake(
         Bounds on the raked values.
     measure : number, DataArray, "area", "duration", or a list of them, optional
         The size of each cell, when the values are densities or rates. A list is the product of its items.
+        It may have draws.
     missing : {"impute", "mask"} or DataArray, optional
         Whether NaN cells are unknowns (the default without `margins`) or do not exist. A boolean array is true
         where they are unknowns.
-    variance : number or DataArray, optional
-        The variance of independent inputs.
+    variance : number, DataArray or Interval, optional
+        The variance of independent inputs, or their published limits.
     covariance : DataArray or Residuals, optional
         The covariance of the inputs, over the dims and their twins (``cause``, ``cause_2``), or from past errors.
+        Along a dim with no twin they are independent.
     draws : str, optional
         The dim that holds samples of the inputs.
     consistency_tol : float, default 1e-6
@@ -118,12 +126,16 @@ def rake(
         The dims along which the adjustment is kept smooth, in place of small.
     same : str or DataArray, optional
         Labels, such as a household's. Cells with the same one get the same factor, or the same shift.
+    shared_measure : str or list of str, optional
+        The dims whose labels share one measure, as causes share a population, so that their rates add up.
+    guess : number or DataArray, optional
+        The missing cells that the totals leave open move as little as they can from this. It implies imputing.
     method : {"auto", "newton", "ipf", "stagewise"}
         ``"stagewise"`` is a different estimator, which rakes one level after another.
     uncertainty : {"delta", "monte_carlo"}
         Differentiate the solution, or rake every draw.
     samples : int, default 1000
-        How many normal samples Monte Carlo takes from `variance` or `covariance`.
+        How many samples Monte Carlo takes from `variance` or `covariance`.
     rng : int or numpy.random.Generator, optional
         The randomness of those samples, and of ``integers="random"``.
     return_covariance : "auto", bool or dim names
@@ -138,6 +150,10 @@ def rake(
         Add ``rounded``: whole numbers that add up.
     progress : bool, optional
         Show a bar; by default on a terminal or in a notebook, when the work takes seconds.
+    confidence : float, optional
+        Add ``raked_lower`` and ``raked_upper``, the limits that hold with this probability.
+    distribution : {"normal", "lognormal", "beta"}
+        That of Monte Carlo's samples from a `variance`. Beta lies between `lower` and `upper`.
 
     Returns
     -------

@@ -29,6 +29,7 @@ class Doubt(IntEnum):
     SIZE_OF_TOTALS = 2048
     MOVED_TOO_FAR = 4096
     GAPS_IN_A_TABLE = 8192
+    SOURCES_CONFLICT = 16384
 
 
 MEANINGS = {
@@ -59,6 +60,7 @@ MEANINGS = {
         f"Withheld cells of a table were left out, or its absent rows were imputed. "
         f"Pass {keyword('missing')}."
     ),
+    Doubt.SOURCES_CONFLICT: "A soft total moved by very many of its standard errors. Check its value and its variance.",
 }
 """What a summary says of a doubt that arose inside a dask task, whose own words stayed on the worker."""
 

@@ -127,9 +127,9 @@ def _solution(model: Model, schema: Schema, batch: Batch, noise: Noise | None) -
     bar = progress_bar(request.progress)
     if noise is None or schema.sample_dim is None:
         return batch.solve(settings, noise, blocks, bar)
-    samples = Samples(model, noise, request.generator())
+    samples = Samples(model, noise, request.generator(), request.distribution)
     settings = settings.replace(sampled=samples.are_generated)
-    return monte_carlo(batch, settings, samples, schema.sizes[schema.sample_dim], blocks, bar)
+    return monte_carlo(batch, settings, samples, schema.sizes[schema.sample_dim], blocks, bar, noise.measure)
 
 
 def arrays(aligned: Aligned, request: Request, checks: Iterable[Check] = ()) -> dict[str, Array]:

@@ -12,13 +12,17 @@ import xarray as xr
 
 from xrake.advice import argument, keyword
 from xrake.errors import InputError
-from xrake.names import listed
+from xrake.interval import Interval, power_of
+from xrake.names import listed, twin
 
 # A string names a variable of the Dataset or a coordinate of the data.
 PerTotal = float | xr.DataArray | str | None
 
-OF_THE_TOTALS = ("values", "weights", "variance", "lower", "upper")
+OF_THE_TOTALS = ("values", "weights", "variance", "covariance", "lower", "upper")
 """The fields that have a value for each total."""
+
+IN_ITS_UNITS = ("values", "lower", "upper", "variance", "covariance")
+"""Those that are in the units of the totals, or in their square."""
 
 LACKS_COMBINATIONS = "xrake_lacks_combinations"
 """The key in the encoding of totals whose NaN stand for rows that their table lacked, and were not the caller's."""
@@ -49,8 +53,10 @@ class Margin:
         Dense or sparse. The total is then ``(coefficients * data).sum(...)``.
     weights : number or DataArray
         ``inf`` makes the totals hard, and a finite weight makes them observations.
-    variance : number or DataArray, optional
-        The variance of independent totals.
+    variance : number, DataArray or Interval, optional
+        The variance of independent totals, or their published limits.
+    covariance : DataArray, optional
+        In its place, the covariance of the totals, over their dims and the ``_2`` twins.
     lower, upper : number or DataArray, optional
         Bounds on the fitted totals.
     overlap : str or list of str, optional
@@ -69,7 +75,8 @@ class Margin:
     how: Literal["sum", "mean", "share"] = "sum"
     coefficients: xr.DataArray | str | None = None
     weights: PerTotal = math.inf
-    variance: PerTotal = None
+    variance: PerTotal | Interval = None
+    covariance: xr.DataArray | str | None = None
     lower: PerTotal = None
     upper: PerTotal = None
     overlap: Hashable | Sequence[Hashable] | None = None
@@ -83,6 +90,8 @@ class Margin:
             raise InputError(
                 f"{keyword('how', 'share')} needs values, which are normalised. For bounds alone, give totals."
             )
+        if self.variance is not None and self.covariance is not None:
+            raise InputError("A Margin takes a variance or a covariance, and not both.")
         if self.values is None and self.lower is None and self.upper is None:
             raise InputError("A Margin needs values, lower or upper.")
         if not all(isinstance(dim, Hashable) and not isinstance(dim, bool) for dim in listed(self.overlap)):
@@ -100,3 +109,14 @@ class Margin:
         )
         if self.by is not None and not isinstance(self.by, Mapping) and not are_named:
             raise InputError("by must map a dim of the margin to labels or a Grouper: by={'country': mask}.")
+
+
+def rescaled(
+    field: str, array: xr.DataArray, slope: float | xr.DataArray, offset: float = 0.0
+) -> xr.DataArray:
+    """Take a field of a margin to other units, given the `slope` and the `offset` of its totals."""
+    if power_of(field, array) == 1:
+        return array * slope + offset
+    if not isinstance(slope, xr.DataArray):
+        return array * slope**2
+    return array * slope * slope.rename({dim: twin(dim) for dim in slope.dims if twin(dim) in array.dims})

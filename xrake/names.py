@@ -1,5 +1,6 @@
-"""Arguments that take one name or several."""
+"""Names of dims: arguments that take one or several, and twins."""
 
+from collections.abc import Hashable
 from typing import Any
 
 
@@ -8,3 +9,8 @@ def listed(names: object) -> list[Any]:
     if names is None:
         return []
     return list(names) if isinstance(names, list | tuple | set) else [names]
+
+
+def twin(dim: Hashable) -> str:
+    """Name the second copy of a dim in a covariance."""
+    return f"{dim}_2"

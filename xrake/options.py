@@ -22,6 +22,7 @@ from xrake.core.arrays import Array
 from xrake.core.losses import Power, find_loss
 from xrake.correlations import Residuals, Smooth
 from xrake.errors import InputError
+from xrake.interval import Interval, quantile
 from xrake.margin import Margin
 from xrake.names import listed
 
@@ -43,6 +44,7 @@ Uncovered = Literal["keep", "zero", "nan"]
 Unreachable = Literal["raise", "skip", "spread"]
 Method = Literal["auto", "newton", "ipf", "stagewise"]
 Uncertainty = Literal["delta", "monte_carlo"]
+Distribution = Literal["normal", "lognormal", "beta"]
 Errors = Literal["raise", "flag"]
 
 # A sample variance needs two samples.
@@ -65,13 +67,17 @@ class Statement:
     """What the problem is. The names of arrays have been replaced by the arrays.
 
     `dataset` is the Dataset that the data came from, if any, which holds what its CF attributes name.
-    `as_typed` holds the text of the dims whose labels have been read as periods.
+    `as_typed` holds the text of the dims whose labels have been read as periods. `intervals` holds what was
+    given for the data, under None, and for each margin whose `variance` is now the two ends. `ancestors` holds the labels
+    that a dim of a hierarchy has in the result, if the data lacked some.
     """
 
     data: xr.DataArray
     margins: dict[str, Margin]
     dataset: xr.Dataset | None = None
     as_typed: Mapping[Hashable, xr.Variable] = field(default_factory=dict)
+    intervals: Mapping[str | None, Interval] = field(default_factory=dict)
+    ancestors: Mapping[Hashable, pd.Index] = field(default_factory=dict)
     aggregate: Selection | None = None
     hierarchy: Selection | None = None
     hard: Hard = None
@@ -91,6 +97,8 @@ class Statement:
     convert_units: bool = False
     smooth: Dims | Smooth = None
     same: xr.DataArray | str | None = None
+    shared_measure: Dims = None
+    guess: float | xr.DataArray | None = None
 
     def __post_init__(self) -> None:
         find_loss(self.loss)
@@ -136,7 +144,7 @@ class Statement:
     def masks(self) -> bool:
         """Whether every NaN cell does not exist, as opposed to being unknown."""
         if self.missing is None:
-            return bool(self.margins)
+            return bool(self.margins) and self.guess is None
         return isinstance(self.missing, str) and self.missing == "mask"
 
     @property
@@ -159,7 +167,9 @@ class Statement:
         """Whether the data or any margin comes with an uncertainty."""
         if self.uncertainty_keywords:
             return True
-        return any(margin.variance is not None for margin in self.margins.values())
+        return any(
+            margin.variance is not None or margin.covariance is not None for margin in self.margins.values()
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,6 +186,8 @@ class Request:
     errors: Errors = "raise"
     integers: bool | Literal["random"] = False
     progress: bool | None = None
+    confidence: float | None = None
+    distribution: Distribution = "normal"
 
     def __post_init__(self) -> None:
         _check_choice("method", self.method, get_args(Method))
@@ -190,6 +202,13 @@ class Request:
             raise InputError(
                 f"{keyword('samples')} has no effect without {keyword('uncertainty', 'monte_carlo')}."
             )
+        _check_choice("distribution", self.distribution, get_args(Distribution))
+        if self.distribution != "normal" and not self.is_monte_carlo:
+            raise InputError(
+                f"{keyword('distribution')} has no effect without {keyword('uncertainty', 'monte_carlo')}."
+            )
+        if self.confidence is not None:
+            quantile(self.confidence)
         is_random = self.is_monte_carlo or self.integers == "random"
         if self.rng is not None and not is_random:
             raise InputError(
@@ -211,7 +230,7 @@ class Request:
             ) from None
 
 
-_NOT_KEYWORDS = ("data", "margins", "dataset", "as_typed")
+_NOT_KEYWORDS = ("data", "margins", "dataset", "as_typed", "intervals", "ancestors")
 PROBLEM_KEYWORDS = tuple(item.name for item in fields(Statement) if item.name not in _NOT_KEYWORDS)
 SOLVE_KEYWORDS = tuple(item.name for item in fields(Request))
 RAKE_KEYWORDS = PROBLEM_KEYWORDS + SOLVE_KEYWORDS

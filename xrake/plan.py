@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xrake.advice import either, keyword
+from xrake.advice import argument, either, keyword
 from xrake.chunked import aggregates, collapse
 from xrake.chunked.classes import Classes
 from xrake.errors import InputError
@@ -105,7 +105,11 @@ def _needs_whole(aligned: Aligned) -> str | None:
         ),
         f"an array for {keyword('missing')}": "missing" in aligned.arguments,
         "draws": aligned.draws is not None,
-        "a covariance": not aligned.arguments.keys().isdisjoint(("covariance", "errors")),
+        "a covariance": not aligned.arguments.keys().isdisjoint(("covariance", "errors"))
+        or any("covariance" in target.arrays for target in aligned.margins),
+        "an interval": aligned.options.intervals,
+        argument("guess"): "guess" in aligned.arguments,
+        argument("shared_measure"): aligned.options.shared,
         "weights from the uncertainty": aligned.options.weighting,
         f"{keyword('how', 'share')}": aligned.has_shares,
         **dict.fromkeys(aligned.options.couplings, True),
@@ -119,6 +123,7 @@ def _asks_for_whole(schema: Schema) -> str | None:
     found = {
         "a covariance": schema.twinned is not None,
         "Monte Carlo": request.is_monte_carlo,
+        argument("confidence"): request.confidence,
         "integers": request.integers,
         f"{keyword('method', 'stagewise')}": request.method == "stagewise",
     }

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xrake import engine, report
-from xrake.advice import keyword
+from xrake.advice import either, keyword
 from xrake.arguments.statement import state
 from xrake.assembly.design import read_design
 from xrake.checks import answer, registry
@@ -21,7 +21,10 @@ from xrake.correlations import Residuals, Smooth
 from xrake.defaults import xarray_defaults
 from xrake.doubt import Record, recording
 from xrake.errors import InputError
-from xrake.estimate import Estimator, read_groups
+from xrake.estimates import common, of_result
+from xrake.estimates.along import along
+from xrake.estimates.grouped import Estimator, read_groups
+from xrake.interval import Interval
 from xrake.labels import html
 from xrake.layout.converted import converted
 from xrake.layout.layout import Layout
@@ -29,6 +32,7 @@ from xrake.options import (
     PROBLEM_KEYWORDS,
     SOLVE_KEYWORDS,
     Dims,
+    Distribution,
     Errors,
     Hard,
     Margins,
@@ -94,7 +98,7 @@ class Problem:
         upper: PerEntry = None,
         measure: Measure = None,
         missing: Missing | xr.DataArray | str | None = None,
-        variance: PerEntry = None,
+        variance: PerEntry | Interval = None,
         covariance: xr.DataArray | Residuals | str | None = None,
         draws: Hashable | None = None,
         consistency_tol: float = 1e-6,
@@ -104,6 +108,8 @@ class Problem:
         convert_units: bool = False,
         smooth: Dims | Smooth = None,
         same: xr.DataArray | str | None = None,
+        shared_measure: Dims = None,
+        guess: PerEntry = None,
         **unknown: Never,
     ) -> None:
         refuse_unknown(unknown, PROBLEM_KEYWORDS)
@@ -165,6 +171,8 @@ class Problem:
         errors: Errors = "raise",
         integers: bool | Literal["random"] = False,
         progress: bool | None = None,
+        confidence: float | None = None,
+        distribution: Distribution = "normal",
         **unknown: Never,
     ) -> xr.Dataset:
         """Rake. The keywords are those of `xrake.rake` that say how the problem is solved.
@@ -295,6 +303,12 @@ class Problem:
         cluster: Hashable | xr.DataArray | None = None,
         strata: Hashable | xr.DataArray | None = None,
         fpc: PerEntry = None,
+        dim: Dims = None,
+        confidence: float | None = None,
+        uncertainty: Uncertainty = "delta",
+        samples: int | None = None,
+        rng: int | np.random.Generator | None = None,
+        distribution: Distribution = "normal",
     ) -> xr.Dataset:
         """Estimate a weighted sum or mean of the raked cells, with its standard error.
 
@@ -313,26 +327,52 @@ class Problem:
             The labels of the sampled clusters, and of their strata. By default each cell is a cluster.
         fpc : number, DataArray or str, optional
             The number of clusters in each stratum's population. Without it they are drawn with replacement.
+        dim : str or list of str, optional
+            Sum over the cells of these dims alone. Every other dim stays, with its aggregates.
+        confidence : float, optional
+            Add ``estimate_lower`` and ``estimate_upper``. By the delta method they are on the log scale, if the loss
+            is entropic and no value is negative.
+        uncertainty, samples, rng, distribution
+            As in `xrake.rake`. Monte Carlo adds ``estimate_draws``.
 
         Returns
         -------
         Dataset
-            ``estimate``, and with an uncertainty or a design ``standard_error``, over the batch dims and the groups.
+            ``estimate``, and with an uncertainty or a design ``standard_error``, over the dims that stay and the groups.
         """
-        if not isinstance(how, str) or how not in ("sum", "mean"):
-            raise InputError(f"Unknown {keyword('how', how)}. Use 'sum' or 'mean'.")
-        groups = read_groups(self._layout, by)
-        with np.errstate(all="ignore"):
-            solved = self._solved_across([dim for codes, _ in groups.values() for dim in codes.dims])
-            has_design = any(argument is not None for argument in (cluster, strata, fpc))
-            design = (
-                read_design(solved.model, self._layout.statement, cluster, strata, fpc)
-                if has_design
-                else None
+        layout = self._layout
+        dims = common.check(how, confidence, uncertainty, dim, by, layout.axes)
+        request = Request(uncertainty=uncertainty, samples=samples, rng=rng, distribution=distribution)
+        has_design = any(argument is not None for argument in (cluster, strata, fpc))
+        if has_design and (dims or request.is_monte_carlo):
+            raise InputError(
+                f"A survey's design serves sums over all the cells, by the delta method. Group them with "
+                f"{either('by=', '--group')}, and drop {keyword('dim') if dims else keyword('uncertainty')}."
             )
-            found = Estimator(solved, design).estimate(values, how, groups)
-        self._review_totals()
-        return dataset.as_typed(found, self._layout)
+        source = layout.data if layout.statement.dataset is None else layout.statement.dataset
+        factors = common.read_values(values, layout.data, source, layout.axes)
+        groups = read_groups(layout.data, source, layout.batch, by)
+        with np.errstate(all="ignore"):
+            if request.is_monte_carlo:
+                options = pick(locals(), ("uncertainty", "samples", "rng", "distribution"))
+                result = self.solve(return_covariance=False, **options)
+                found = of_result.of_draws(layout, result, factors, how, groups, dims)
+            elif dims:
+                sums = along(self._solved_across(dims), factors, how, dims)
+                found = common.titled(
+                    sums, dataset.coordinates(layout).to_dataset().drop_dims(dims, errors="ignore"), how
+                )
+                found = dataset.with_every_ancestor(found, layout)
+            else:
+                solved = self._solved_across([dim for codes, _ in groups.values() for dim in codes.dims])
+                design = (
+                    read_design(solved.model, layout.statement, cluster, strata, fpc) if has_design else None
+                )
+                found = Estimator(solved, design).estimate(factors, how, groups)
+        if not request.is_monte_carlo:
+            self._review_totals()
+        is_positive = layout.loss.name == "entropic" and not (factors < 0).any()
+        return dataset.as_typed(common.with_limits(found, confidence, is_positive), layout)
 
     def _solved_across(self, dims: list[Hashable]) -> Sensitivities:
         """The solution, with the problems along these dims as one, so that a group may reach across them."""
@@ -342,8 +382,8 @@ class Problem:
             return self._sensitivities
         if statement.has_shares or statement.is_shrunk or statement.same is not None:
             raise InputError(
-                f"by lies along {joined[0]!r}, where each label is a problem with its own shares, ties or shrinkage. "
-                "Estimate without by, and add up the problems."
+                f"The estimate reaches along {joined[0]!r}, where each label is a problem with its own shares, ties "
+                "or shrinkage. Estimate each by itself, and add up the problems."
             )
         model = engine.build(self._model.entries.aligned.joined(joined))
         return Sensitivities(self._layout, model, engine.batch_of(model, keep=True))
@@ -385,7 +425,10 @@ class Problem:
 def _sources_of_uncertainty(layout: Layout) -> list[str]:
     """Name the arguments that carry an uncertainty."""
     of_margins = [
-        f"variance of {target.name}" for target in layout.targets if target.margin.variance is not None
+        f"{name} of {target.name}"
+        for target in layout.targets
+        for name in ("variance", "covariance")
+        if getattr(target.margin, name) is not None
     ]
     return layout.statement.uncertainty_keywords + of_margins
 

@@ -9,6 +9,7 @@ from xrake.core.losses import find_loss
 from xrake.errors import InputError
 from xrake.labels import align
 from xrake.labels.codes import Overlaps
+from xrake.names import twin
 from xrake.options import Request, Statement
 
 _SMOOTHED_LOSSES = ("entropic", "chi2", "quadratic", "additive")
@@ -63,6 +64,8 @@ def _of_problem(statement: Statement) -> Iterator[str]:
             )
             + "."
         )
+    if statement.guess is not None and statement.masks:
+        yield f"{argument('guess')} fills in missing cells, which {keyword('missing', 'mask')} leaves out. Drop one."
     drops_parts = statement.smooth is not None and statement.uncovered != "keep"
     if splits and (drops_parts or statement.weighting == "inverse_covariance"):
         yield (
@@ -71,8 +74,15 @@ def _of_problem(statement: Statement) -> Iterator[str]:
         )
 
     for name, margin in statement.margins.items():
-        if margin.variance is not None and statement.draws in getattr(margin.values, "dims", ()):
+        is_uncertain = margin.variance is not None or margin.covariance is not None
+        if is_uncertain and statement.draws in getattr(margin.values, "dims", ()):
             yield f"margin {name!r} has both draws and a variance. Pass only one."
+        for dim in statement.batch_dims:
+            if twin(dim) in getattr(margin.covariance, "dims", ()):
+                yield (
+                    f"The covariance of margin {name!r} ties the labels of {dim!r}, which {argument('batch')} makes "
+                    f"independent. Drop that, or take the blocks in which {twin(dim)!r} is {dim!r}."
+                )
         for dim, groups in (margin.by or {}).items():
             if isinstance(groups, Overlaps) and margin.coefficients is not None:
                 yield (
@@ -84,6 +94,20 @@ def _of_problem(statement: Statement) -> Iterator[str]:
 def _of_request(statement: Statement, request: Request) -> Iterator[str]:
     if statement.couplings and request.method in ("ipf", "stagewise"):
         yield f"{keyword('method', request.method)} cannot serve a problem with {statement.couplings[0]}. Drop it."
+    if request.confidence is not None and not statement.is_uncertain:
+        yield (
+            f"{argument('confidence')} needs an uncertain input: pass {keyword('variance')}, {keyword('covariance')} "
+            f"or {keyword('draws')}."
+        )
+    if request.distribution != "normal":
+        margins = statement.margins.values()
+        if statement.covariance is not None or any(margin.covariance is not None for margin in margins):
+            yield (
+                f"Samples from a covariance are normal. Drop {keyword('distribution')}, or give {keyword('draws')} of "
+                "your own."
+            )
+        if statement.variance is None and all(margin.variance is None for margin in margins):
+            yield f"{keyword('distribution')} has no effect without {keyword('variance')}."
     if request.integers and any(margin.split for margin in statement.margins.values()):
         yield (
             f"Under {keyword('split', True)} the parts of a cell add up, and not whole cells. Drop "

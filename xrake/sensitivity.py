@@ -18,9 +18,9 @@ from xrake.core.batch import Batch
 from xrake.core.machine import memory
 from xrake.errors import InputError
 from xrake.labels import text
-from xrake.layout.aligned import twin
 from xrake.layout.layout import Layout, select
 from xrake.messages import findings
+from xrake.names import twin
 from xrake.options import Request, Selection
 from xrake.result import dataset, metadata
 
@@ -48,6 +48,8 @@ class Sensitivities:
             engine.judge(model, solution, request)
         self.verify()
         self.unknown = np.isnan(np.concatenate([solution.cells, solution.totals]))[:, :, None]
+        if solution.guessed is not None:
+            self.unknown |= solution.guessed[:, :, None]
 
     def verify(self) -> None:
         """Raise if any solve with the derivative so far has failed."""

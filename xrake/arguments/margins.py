@@ -14,15 +14,17 @@ from xarray.groupers import Grouper
 
 from xrake.advice import keyword
 from xrake.arguments.geometry import with_cells_of_its_own
+from xrake.arguments.intervals import as_variance
 from xrake.arguments.quantities import in_units_of, plain
 from xrake.arguments.times import with_periods
 from xrake.cf import bounds, conversion, periods
 from xrake.errors import InputError
+from xrake.interval import Interval, power_of
 from xrake.labels import text
 from xrake.labels.numeric import numeric
 from xrake.labels.origin import ORIGIN, origin_of
 from xrake.labels.spelling import fold
-from xrake.margin import LACKS_COMBINATIONS, OF_THE_TOTALS, Margin
+from xrake.margin import IN_ITS_UNITS, LACKS_COMBINATIONS, OF_THE_TOTALS, Margin, rescaled
 from xrake.names import listed
 from xrake.options import Margins, Source
 
@@ -72,6 +74,14 @@ def _read_margin(source: Source, data: xr.DataArray, name: str, item: Any, trim:
     }
     unnamed = _dim_for_unnamed(name, by or dict.fromkeys(listed(margin.overlap)), source)
     arrays |= {field: _from_pandas(arrays[field], name, unnamed) for field in OF_THE_TOTALS}
+    if isinstance(margin.variance, Interval):
+
+        def read(end: object, what: str) -> Any:
+            return in_units_of(
+                _from_pandas(look_up(source, end, what), name, unnamed), plain(arrays["values"]), what
+            )
+
+        arrays["variance"] = as_variance(margin.variance, read)
     by = _variables_among(arrays, source, data) | by
     margin = _with_units(replace(margin, by=by, **arrays), f"margin {name!r}")
     margin = with_periods(trim(margin, f"margin {name!r}"), data)
@@ -90,11 +100,10 @@ def _with_units(margin: Margin, what: str) -> Margin:
     if margin.units is not None:
         totals = numeric(totals, what).assign_attrs(units=margin.units)
     margin = replace(margin, coefficients=plain(margin.coefficients), **{first: totals})
-    powers = {"lower": 1, "upper": 1, "variance": 2}
-    others = {
-        field: in_units_of(getattr(margin, field), totals, f"{field} of {what}", power)
-        for field, power in powers.items()
-    }
+    others = {}
+    for field in IN_ITS_UNITS[1:]:
+        value = getattr(margin, field)
+        others[field] = in_units_of(value, totals, f"{field} of {what}", power_of(field, value))
     return replace(margin, **others)
 
 
@@ -117,11 +126,11 @@ def _in_one_unit(margin: Margin, units: xr.DataArray, what: str) -> Margin:
         data=np.array([*(own.to(read[0])[0] for own in read), np.nan])[codes].reshape(units.shape)
     )
     changes: dict[str, Any] = {}
-    for name, power in {"values": 1, "lower": 1, "upper": 1, "variance": 2}.items():
+    for name in IN_ITS_UNITS:
         if (given := getattr(margin, name)) is None:
             continue
         array = numeric(given, what)
-        changes[name] = (array * slopes**power).assign_attrs(array.attrs)
+        changes[name] = rescaled(name, array, slopes).assign_attrs(array.attrs)
         if name == "values" and changes[name].count() < array.count():
             raise InputError(f"Some totals of {what} have no units. Give each its own.")
         if origin := origin_of(array):

@@ -26,7 +26,7 @@ _OF_A_PART = re.compile(r"(?i)\b(?:others?|rest|remaining|but|except|excl\w*|wit
 """With such a word, a label such as "All other" names a part."""
 _ROUNDING = 1e-6
 """The share by which a total may differ from its parts with no word."""
-_ARRAYS = ("values", "lower", "upper", "weights", "variance", "coefficients")
+_ARRAYS = ("values", "lower", "upper", "weights", "variance", "covariance", "coefficients")
 
 
 class OwnTotals:

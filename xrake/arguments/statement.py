@@ -10,8 +10,10 @@ from typing import Any, get_args
 import xarray as xr
 
 from xrake.arguments import batch
+from xrake.arguments.ancestors import with_ancestors
 from xrake.arguments.couplings import with_couplings
 from xrake.arguments.geometry import checked_shares
+from xrake.arguments.intervals import as_variance
 from xrake.arguments.margins import by_name, look_up, read_margins
 from xrake.arguments.measures import read_measure
 from xrake.arguments.own_totals import OwnTotals
@@ -20,18 +22,19 @@ from xrake.arguments.relabel import in_codes_of, in_our_spelling, on_our_longitu
 from xrake.arguments.times import spelled_times
 from xrake.cf import bounds
 from xrake.errors import InputError
+from xrake.interval import Interval, power_of
 from xrake.labels import align
 from xrake.margin import Margin
 from xrake.options import WEIGHTINGS, Margins, Missing, Source, Statement
 from xrake.refusals import refuse_combinations
 
-_PER_ENTRY = ("hard", "weights", "lower", "upper", "variance", "missing")
+_PER_ENTRY = ("hard", "weights", "lower", "upper", "variance", "missing", "guess")
 """The keywords whose value may be an array like the data, or the name of one."""
 
-_POWERS = {"lower": 1, "upper": 1, "variance": 2}
-"""The power of the data's units that each of these is in."""
+_IN_ITS_UNITS = ("lower", "upper", "variance", "guess")
+"""Those that are in the data's units, or in their square."""
 
-_PER_TOTAL = ("weights", "variance", "lower", "upper")
+_PER_TOTAL = ("weights", "variance", "covariance", "lower", "upper")
 
 
 def state(
@@ -60,9 +63,13 @@ def state(
     found = dict(options)
     for keyword in _PER_ENTRY:
         value = options.get(keyword)
-        if not _is_a_word(source, keyword, value):
+        if keyword == "variance" and isinstance(value, Interval):
+            value = as_variance(value, lambda end, what: in_units_of(look_up(source, end, what), data, what))
+        elif not _is_a_word(source, keyword, value):
             value = look_up(source, value, keyword)
-        value = in_units_of(value, data, keyword, _POWERS[keyword]) if keyword in _POWERS else plain(value)
+        if keyword in _IN_ITS_UNITS:
+            value = in_units_of(value, data, keyword, power_of(keyword, value))
+        value = plain(value)
         if isinstance(value, xr.DataArray):
             value = relabel(value, data, keyword, is_margin=False)
         found[keyword] = value
@@ -72,13 +79,27 @@ def state(
         found["convert_units"] = True
     found["covariance"] = look_up(source, options.get("covariance"), "covariance")
     hierarchy = options.get("hierarchy")
+    ancestors = {}
     if isinstance(hierarchy, Mapping):
-        found["hierarchy"] = {dim: _read_tree(source, tree) for dim, tree in hierarchy.items()}
+        found["hierarchy"] = {}
+        for dim, tree in hierarchy.items():
+            data, found["hierarchy"][dim], labels = with_ancestors(data, dim, _read_tree(source, tree))
+            if labels is not None:
+                ancestors[dim] = labels
+    variances: dict[str | None, object] = {
+        key: item.variance for key, item in by_name(margins).items() if isinstance(item, Margin)
+    }
+    intervals = {
+        key: variance
+        for key, variance in {None: options.get("variance"), **variances}.items()
+        if isinstance(variance, Interval) and variance.plus_minus is None
+    }
 
     own_totals = OwnTotals(data, options.get("aggregate"), options.get("unreachable") == "skip")
     named = read_margins(source, data, margins, own_totals.trim)
     named = {key: _relabel_margin(margin, data, f"margin {key!r}") for key, margin in named.items()}
-    statement = Statement(data, named, source if isinstance(source, xr.Dataset) else None, as_typed, **found)
+    dataset = source if isinstance(source, xr.Dataset) else None
+    statement = Statement(data, named, dataset, as_typed, intervals, ancestors, **found)
     refuse_combinations(statement)
     return batch.repeat(with_couplings(own_totals.settle(statement), source))
 

@@ -13,6 +13,7 @@ import xarray as xr
 
 from xrake.advice import keyword
 from xrake.assembly.entries import Entries
+from xrake.assembly.sharing import mean_measure, means, shares
 from xrake.assembly.unstored import sizes_of_unstored
 from xrake.assembly.validation import check_measure, refuse
 from xrake.core.arrays import Array
@@ -99,6 +100,11 @@ def read_scales(entries: Entries, measure: Array | None, absent: Array) -> Scale
     totals = np.ones((operator.totals, existing.shape[1]))
     if any(are_means):
         sums = operator.matvec(existing)
+        for family, span, shared in means(entries):
+            if shared and span.start >= entries.in_array.stop:
+                sums[span] = family.matvec(
+                    existing * shares(entries, family, shared, ~absent), entries.grid.shape
+                )
         for margin, span, is_mean in zip(entries.margins, entries.spans, are_means, strict=True):
             if is_mean:
                 totals[span] = sums[span] + sizes_of_unstored(entries, margin, span)
@@ -118,7 +124,7 @@ def _aggregate_sizes(entries: Entries, absent: Array) -> Array:
     """
     aligned = entries.aligned
     grid = entries.grid
-    given = aligned.arguments["measure"].isel({aligned.draws: 0}, missing_dims="ignore")
+    given = mean_measure(aligned)
     measure = xr.Variable(given.dims, np.nan_to_num(np.asarray(given.to_numpy(), float)))
     # A sparse grid lays its cells along one axis, whatever its dims.
     is_flat = len(grid.shape) != len(grid.core)
@@ -126,23 +132,17 @@ def _aggregate_sizes(entries: Entries, absent: Array) -> Array:
         _, sizes = grid.read(_with_aggregates(measure, entries))
         return sizes
 
-    # A place (a county, above) counts once if any of its cells exists, so those cells share its measure.
     cell_measure, _ = grid.read(measure)
-    exists = np.broadcast_to(~absent, (grid.cells, absent.shape[1]))
-    blocks = []
-    for family, summed in zip(grid.families, grid.family_dims, strict=True):
-        assert family.codes is not None
-        averaged = [dim for dim in summed if dim in measure.dims]
-        # The codes start at -1, for the cells under no total.
-        coords = [np.broadcast_to(family.codes, grid.shape) + 1] + [grid.index[dim] for dim in averaged]
-        shape = [family.size + 1] + [aligned.axes[dim].size for dim in averaged]
-        flat = np.ravel_multi_index(np.broadcast_arrays(*coords), shape)
-        places, place_of_cell = np.unique(flat.ravel(), return_inverse=True)
-
-        cells_in_place = np.zeros((len(places), exists.shape[1]))
-        np.add.at(cells_in_place, place_of_cell, exists)
-        shares = cell_measure * exists / np.maximum(cells_in_place[place_of_cell], 1)
-        blocks.append(family.matvec(shares, grid.shape))
+    blocks = [
+        family.matvec(
+            np.broadcast_to(
+                cell_measure * shares(entries, family, shared, ~absent), (grid.cells, absent.shape[1])
+            ),
+            grid.shape,
+        )
+        for family, span, shared in means(entries)
+        if span.stop <= entries.in_array.stop
+    ]
     return np.concatenate(blocks)
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xrake.advice import argument, in_python, keyword
-from xrake.assembly.amounts import Scales, read_scales, scale_side
+from xrake.assembly.amounts import Scales, read_scales, scale_side, to_amounts
 from xrake.assembly.entries import Entries
 from xrake.assembly.validation import check_bounds, check_values, check_weights, fill_weights, refuse
 from xrake.assembly.values import lengths, read_argument, read_margins, read_values, stack
@@ -100,6 +100,13 @@ def assemble(entries: Entries) -> Model:
     if loss.needs_bounds:
         system = _default_bounds(system)
     check_values(entries, system.totals, loss, grid.cells, scales.totals)
+    if "guess" in aligned.arguments:
+        guess = np.where(np.isnan(cells.observed) & ~absent, read_argument(entries, "guess")[0], np.nan)
+        try:
+            check_values(entries, replace(cells, observed=guess, weights=np.ones((1, 1))), loss, 0)
+        except InputError as error:
+            raise InputError(f"{argument('guess')} cannot be taken. {error.advice}") from None
+        system = replace(system, guess=to_amounts(guess, scales.cells))
     return Model(entries, system, scales, observed, draws, (cells, totals), dropped)
 
 

@@ -2,51 +2,108 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
-import xarray as xr
 
-from xrake.advice import argument
+from xrake.advice import argument, keyword
 from xrake.assembly.amounts import to_amounts
 from xrake.assembly.assemble import Model
-from xrake.assembly.entries import Entries
-from xrake.assembly.grid import unravel
+from xrake.assembly.covariance import read_roots
+from xrake.assembly.intervals import variance_of
 from xrake.assembly.residuals import past_errors
+from xrake.assembly.sharing import scales_of_draws
 from xrake.assembly.validation import check_variance
-from xrake.assembly.values import lengths, read_argument, read_margins, stack
-from xrake.core.arrays import Array, ratio
-from xrake.core.uncertainty.noise import Noise
+from xrake.assembly.values import lengths, read_argument, stack, without_draws
+from xrake.core.arrays import Array
+from xrake.core.uncertainty.measure import UncertainMeasure
+from xrake.core.uncertainty.noise import BlockRoots, Noise
 from xrake.core.uncertainty.products import Products
 from xrake.errors import InputError
-from xrake.labels import align, text
-from xrake.layout.aligned import twin
+from xrake.interval import END
+from xrake.labels import align
 
-_CORRELATION_TOL = 1e-6
-"""How far a correlation matrix may be from symmetric and semi-definite, as after storage in float32."""
-
-_RANK_TOL = 1e-14
-"""An eigenvalue below this share of the largest is rounding error, and is dropped."""
+_MOST_DENSE = 10_000_000
+"""Blocks whose sources take no more numbers than this are stored as one factor."""
 
 
 def read_noise(model: Model) -> Noise:
-    """Read the covariance of all the entries, in amounts, as diag(variance) + F F'."""
-    aligned = model.entries.aligned
+    """Read the covariance of all the entries, in amounts."""
+    entries = model.entries
+    aligned = entries.aligned
     scale = full_scale(model)
     variance = None
     if "variance" in aligned.arguments or any("variance" in margin.arrays for margin in aligned.margins):
         variance = to_amounts(_variances(model), scale, 2)
+    blocks = tuple(roots.scaled(scale) for roots in _covariances(model))
     if "errors" in aligned.arguments:
-        return _of_past_errors(model, variance)
-    if "covariance" in aligned.arguments:
-        return Noise(variance, to_amounts(_covariance_factor(model), scale))
+        return replace(_of_past_errors(model, variance), blocks=blocks)
     if model.draws is None:
-        return Noise(variance)
+        noise = Noise(variance, blocks=blocks)
+        is_small = count_of(model) * model.system.batch * noise.count <= _MOST_DENSE
+        return (
+            noise.dense(count_of(model))
+            if is_small
+            or (len(blocks) == 1 and "covariance" in aligned.arguments and len(blocks[0].members) == 1)
+            else noise
+        )
     # For the sample covariance of n draws, F is (draws - mean) / sqrt(n - 1).
     count = model.draws.shape[2]
     gain = _given(model) * scale / np.sqrt(count - 1)
-    mean = np.concatenate(model.observed)
-    return Noise(variance, model.draws, mean, gain)
+    return Noise(
+        variance, model.draws, np.concatenate(model.observed), gain, blocks, _uncertain_measure(model)
+    )
+
+
+def count_of(model: Model) -> int:
+    """The number of entries."""
+    return model.system.operator.cells + model.system.operator.totals
+
+
+def _uncertain_measure(model: Model) -> UncertainMeasure | None:
+    factors = scales_of_draws(model.entries, model.system.absent)
+    if factors is None:
+        return None
+    loss = model.system.loss
+    cells, totals = model.sides
+    lacks_bounds = is_observation(model)[len(cells.observed) :] & ~(
+        np.isfinite(totals.lower) & np.isfinite(totals.upper)
+    )
+    is_mean = (factors[len(cells.observed) :] != 1).any(axis=2)
+    are_even = np.ptp(cells.lower) == 0 and np.ptp(cells.upper) == 0
+    if loss.needs_bounds and (lacks_bounds & ~(is_mean & are_even)).any():
+        raise InputError(
+            f"Under {keyword('loss', 'logistic')}, with draws in {argument('measure')}, a soft total cannot take its "
+            "bounds from its cells. Give it its own."
+        )
+    # Weights that stand for a variance of the values are the same in their units, whatever the measure.
+    return UncertainMeasure(
+        factors, -loss.degree if model.entries.aligned.options.weighting else loss.measure_power
+    )
+
+
+def _covariances(model: Model) -> Iterator[BlockRoots]:
+    """Those of the data and of the margins, in the user's units."""
+    entries = model.entries
+    grid = entries.grid
+    checked = partial(_checked, model, name="covariance")
+    if (covariance := entries.aligned.arguments.get("covariance")) is not None:
+        count = grid.cells + grid.aggregates
+        yield read_roots(model, covariance, 0, grid.positions(np.arange(count)), count, checked)
+    for margin, span in zip(entries.margins, entries.spans, strict=True):
+        if (covariance := margin.target.arrays.get("covariance")) is not None:
+            order = {dim: found for dim, found in margin.shared.items() if dim in covariance.dims}
+            positions = margin.positions(slice(None))
+            yield read_roots(
+                model,
+                align.reorder(covariance, order),
+                grid.cells + span.start,
+                positions,
+                len(margin.flat),
+                checked,
+            )
 
 
 def _of_past_errors(model: Model, of_margins: Array | None) -> Noise:
@@ -87,13 +144,24 @@ def is_observation(model: Model) -> Array:
 def _variances(model: Model) -> Array:
     """Read the variance of every entry, in the user's units; 0 where none is given."""
     entries = model.entries
-    cells = np.zeros((1, 1))
-    aggregates = np.zeros((1, 1))
-    if "variance" in entries.aligned.arguments:
-        cells, aggregates = read_argument(entries, "variance")
-    margins = read_margins(entries, "variance", 0.0)
-    variance = stack([cells, aggregates, *margins], [entries.grid.cells, *lengths(entries)])
-    return _checked(model, variance, "variance")
+    aligned = entries.aligned
+    grid = entries.grid
+    parts = [np.zeros((1, 1)), np.zeros((1, 1))]
+    if (interval := aligned.options.intervals.get(None)) is not None:
+        ends = grid.read_all(without_draws(aligned, "variance"), END)
+        parts = np.split(
+            variance_of(model, ends, slice(0, grid.cells + grid.aggregates), interval), [grid.cells]
+        )
+    elif "variance" in aligned.arguments:
+        parts = list(read_argument(entries, "variance"))
+    for margin, span in zip(entries.margins, entries.spans, strict=True):
+        given = margin.target.arrays.get("variance")
+        parts.append(np.zeros((1, 1)) if given is None else margin.read(given, END))
+        if (interval := aligned.options.intervals.get(margin.target.name)) is not None:
+            parts[-1] = variance_of(
+                model, parts[-1], slice(grid.cells + span.start, grid.cells + span.stop), interval
+            )
+    return _checked(model, stack(parts, [grid.cells, *lengths(entries)]), "variance")
 
 
 def _checked(model: Model, variance: Array, name: str) -> Array:
@@ -104,96 +172,6 @@ def _checked(model: Model, variance: Array, name: str) -> Array:
     return np.where(given & ~np.isnan(variance), variance, 0.0)
 
 
-def _covariance_factor(model: Model) -> Array:
-    """Find a matrix F with F F' equal to the covariance, by (entry, column, source).
-
-    The covariance is S R S, with the standard deviations in the diagonal S and the correlations in R. If
-    R = V L V', then F = S V sqrt(L). Factoring R keeps small variances accurate beside large ones, and
-    eigenvectors, unlike a Cholesky factor, allow a singular matrix.
-    """
-    entries = model.entries
-    covariance = _covariance_matrix(model)
-    columns, data_count, _ = covariance.shape
-    # The covariance is of the data's own entries. The margins' totals, which follow, get zeros.
-    entry_count = entries.grid.cells + entries.operator.totals
-    variance = np.zeros((entry_count, columns))
-    variance[:data_count] = np.einsum("bii->ib", covariance)
-    deviation = np.sqrt(_checked(model, variance, "covariance"))[:data_count].T
-
-    is_used = (_given(model) & ~np.isnan(variance))[:data_count].T
-    covariance = np.where(is_used[:, :, None] & is_used[:, None, :], covariance, 0.0)
-    products = deviation[:, :, None] * deviation[:, None, :]
-    _check_pairs(entries, covariance, products)
-
-    correlation = ratio(covariance + covariance.transpose(0, 2, 1), 2 * products)
-    eigenvalues, eigenvectors = np.linalg.eigh(correlation)
-    del correlation  # It is as large as the factor that is built next.
-    largest = eigenvalues.max()
-    if eigenvalues.min() < -_CORRELATION_TOL * largest:
-        raise InputError(
-            f"{argument('covariance')} is not positive semi-definite: as a correlation matrix it has the eigenvalue "
-            f"{eigenvalues.min():.3g}, so some sum would have a negative variance. Check how it was computed."
-        )
-    eigenvalues = np.where(eigenvalues > _RANK_TOL * largest, eigenvalues, 0.0)
-
-    is_source = np.asarray(eigenvalues.any(axis=0))
-    # The factor keeps at least one source, even for a covariance of zeros.
-    is_source[-1] = True
-    root = eigenvectors * np.sqrt(eigenvalues)[:, None, :] * deviation[:, :, None]
-    factor = np.zeros((entry_count, columns, is_source.sum()))
-    factor[:data_count] = root[:, :, is_source].transpose(1, 0, 2)
-    return factor
-
-
-def _check_pairs(entries: Entries, covariance: Array, products: Array) -> None:
-    """Refuse the first impossible covariance of two entries, given the products of their standard deviations."""
-    not_finite = ~np.isfinite(covariance)
-    asymmetric = np.abs(covariance - covariance.transpose(0, 2, 1)) > _CORRELATION_TOL * products
-    too_large = np.abs(covariance) > products * (1 + _CORRELATION_TOL)
-    faults = {
-        "is NaN or infinite": not_finite,
-        "is not symmetric": asymmetric,
-        "is not positive semi-definite: it implies a correlation beyond 1": too_large,
-    }
-    for fault, mask in faults.items():
-        if mask.any():
-            column, first, second = np.argwhere(mask)[0]
-            raise InputError(
-                f"covariance {fault} between {entries.name(first, column)} and {entries.name(second, column)}: "
-                f"{text.number(covariance[column, first, second])} one way, "
-                f"{text.number(covariance[column, second, first])} the other. Check how it was computed."
-            )
-
-
-def _covariance_matrix(model: Model) -> Array:
-    """Read the covariance of the data's entries, by (column, entry, entry)."""
-    aligned = model.entries.aligned
-    grid = model.entries.grid
-    variable = align.dense(aligned.arguments["covariance"])
-
-    # The positions along each dim and its twin, shaped so that they broadcast to (column, entry, entry).
-    count = grid.cells + grid.aggregates
-    at: dict[Hashable, Array] = {}
-    for dim, positions in grid.positions(np.arange(count)).items():
-        at[dim] = positions[:, None]
-        at[twin(dim)] = positions
-    for dim, positions in unravel(np.arange(grid.columns), grid.batch_sizes).items():
-        at[dim] = positions[:, None, None]
-        at[twin(dim)] = at[dim]
-    index = tuple(at[dim] for dim in variable.dims)
-    matrix = np.asarray(variable.values, float)[index]
-    matrix = np.broadcast_to(matrix, (grid.columns, count, count))
-
-    for dim in model.entries.folded:
-        if twin(dim) not in variable.dims:
-            # The problems along a batch dim that has no twin are independent.
-            matrix = np.where(at[dim] == at[twin(dim)], matrix, 0.0)
-    return matrix
-
-
-def observed_variance(model: Model, noise: Noise) -> xr.Variable:
-    """Give the variance of each input in the user's units, shaped like the data; NaN where there is no input."""
-    entries = model.entries
-    variance = np.where(_given(model), noise.diagonal(), np.nan)
-    variance = to_amounts(variance, full_scale(model), -2)
-    return entries.write(variance[: entries.grid.cells], variance[entries.grid.cells :])
+def input_variance(model: Model, noise: Noise) -> Array:
+    """Give the variance of each input, in amounts; NaN where there is none."""
+    return np.where(_given(model), noise.diagonal(count_of(model)), np.nan)

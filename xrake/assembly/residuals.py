@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from xrake.advice import in_python
 from xrake.assembly.assemble import Model
 from xrake.assembly.validation import refuse
 from xrake.core.arrays import Array, ratio
@@ -32,17 +31,23 @@ def past_errors(model: Model) -> Array:
         [np.broadcast_to(side.weights < np.inf, side.observed.shape) for side in sides]
     )[:count]
 
-    unusable = (~np.isfinite(errors)).sum(axis=2)
-    is_exact = np.isnan(errors).all(axis=2) & ~may_move
-    fault = f"Some of the {errors.shape[2]} errors of Residuals are NaN or infinite (their count follows)"
-    remedy = (
-        f"Drop those times{in_python(', as with errors.dropna(dim)')}, or fill them; "
-        "zeros say that a value is exact."
+    counts = (~np.isnan(errors)).sum(axis=2)
+    is_unusable = np.isinf(errors).any(axis=2) | ((counts == 0) & may_move)
+    remedy = "Give it some that are finite; zeros say that a value is exact."
+    refuse(
+        entries,
+        is_unusable & is_given,
+        None,
+        0,
+        "The errors of Residuals are all NaN, or some are infinite,",
+        remedy,
     )
-    refuse(entries, (unusable > 0) & is_given & ~is_exact, unusable, 0, fault, remedy)
     if (is_given == is_given[:, :1]).all():
         is_given = is_given[:, :1]
-    errors = np.where((is_given & (unusable == 0))[:, :, None], errors, 0.0)
+    if (counts < errors.shape[2]).any():
+        # Each series keeps the mean square of the errors that it has.
+        errors = errors * np.sqrt(ratio(errors.shape[2], counts))[:, :, None]
+    errors = np.where(is_given[:, :, None] & np.isfinite(errors), errors, 0.0)
     return np.pad(errors, [(0, system.operator.totals - grid.aggregates), (0, 0), (0, 0)])
 
 

@@ -1,4 +1,4 @@
-"""The samples that Monte Carlo rakes: the user's draws, or normal ones around the observed values."""
+"""The samples that Monte Carlo rakes: the user's draws, or random ones around the observed values."""
 
 from __future__ import annotations
 
@@ -7,9 +7,10 @@ import numpy as np
 from xrake.advice import keyword
 from xrake.assembly.amounts import to_amounts
 from xrake.assembly.assemble import Model
+from xrake.assembly.intervals import bounds_of
 from xrake.assembly.noise import full_scale
-from xrake.assembly.validation import check_values
-from xrake.core.arrays import Array, take_columns
+from xrake.assembly.validation import check_values, refuse
+from xrake.core.arrays import Array, ratio, take_columns
 from xrake.core.system import Side
 from xrake.core.uncertainty.noise import Noise
 from xrake.errors import InputError
@@ -21,17 +22,20 @@ _SEED_LIMIT = 2**63
 class Samples:
     """A sampler whose numbers depend on the seed and the chunk, and not on the order of the threads."""
 
-    def __init__(self, model: Model, noise: Noise, rng: np.random.Generator) -> None:
+    def __init__(self, model: Model, noise: Noise, rng: np.random.Generator, distribution: str) -> None:
         self.model = model
         self.noise = noise
         self.seed = int(rng.integers(_SEED_LIMIT))
         self.mean = np.concatenate([model.system.cells.observed, model.system.totals.observed])
         self.scale = full_scale(model)
+        self.distribution = distribution
+        if distribution != "normal":
+            self._domain = self._checked_domain()
 
     @property
     def are_generated(self) -> bool:
         """Whether any of the noise is drawn here, and not taken from the user's draws."""
-        return self.model.draws is None or self.noise.variance is not None
+        return self.model.draws is None or self.noise.variance is not None or bool(self.noise.blocks)
 
     def __call__(self, columns: slice, samples: slice) -> Array:
         """Give one chunk of samples, in amounts, by (entry, column, sample)."""
@@ -54,12 +58,59 @@ class Samples:
             normal = rng.standard_normal((column_count, source_count, sample_count))
             factor_by_column = noise.factor.transpose(1, 0, 2)
             values = values + (factor_by_column @ normal).transpose(1, 0, 2)
+        for block in noise.blocks:
+            normal = rng.standard_normal((*block.roots.shape[:2], block.roots.shape[3], sample_count))
+            values = values + block.spread(block.roots @ normal, entry_count)
         if noise.variance is not None:
-            deviation = np.sqrt(noise.variance)[:, :, None]
-            values = values + deviation * rng.standard_normal(shape)
+            values = self._around(values, noise.variance[:, :, None], columns, rng)
 
         self._check(values, columns, samples.start)
         return values
+
+    def _checked_domain(self) -> tuple[Array, Array]:
+        """The range of each entry's samples, in amounts. Refuse moments that the distribution cannot have."""
+        variance = self.noise.variance
+        assert variance is not None
+        mean = self.mean
+        if self.distribution == "lognormal":
+            low, high = np.zeros(mean.shape), np.full(mean.shape, np.inf)
+            fault, remedy = (
+                "A lognormal sample is positive, but a value with a variance is not",
+                "Give it the variance 0, or a positive value.",
+            )
+        else:
+            low, high = (
+                np.broadcast_to(to_amounts(bound, self.scale), mean.shape) for bound in bounds_of(self.model)
+            )
+            remedy = f"Pass both {keyword('lower')} and {keyword('upper')}."
+            refuse(
+                self.model.entries,
+                (variance > 0) & ~np.isfinite(high - low),
+                None,
+                0,
+                "A beta sample needs two bounds, which are lacking",
+                remedy,
+            )
+            fault, remedy = (
+                "No beta distribution has so large a variance so near a bound",
+                "Lower it below (value - lower) * (upper - value).",
+            )
+        is_possible = (mean > low) & (variance < (mean - low) * (high - mean))
+        refuse(self.model.entries, (variance > 0) & ~is_possible, mean / self.scale, 0, fault, remedy)
+        return low, high
+
+    def _around(self, mean: Array, variance: Array, columns: slice, rng: np.random.Generator) -> Array:
+        """Sample with this mean and variance."""
+        if self.distribution == "normal":
+            return mean + np.sqrt(variance) * rng.standard_normal(mean.shape)
+        if self.distribution == "lognormal":
+            spread = np.log1p(ratio(variance, mean**2))
+            return mean * np.exp(np.sqrt(spread) * rng.standard_normal(mean.shape) - spread / 2)
+        low, high = (bound[:, columns, None] for bound in self._domain)
+        is_random = np.broadcast_to(variance > 0, mean.shape)
+        size = (mean - low) * (high - mean) / variance - 1
+        a, b = (np.where(is_random, size * part / (high - low), 1.0) for part in (mean - low, high - mean))
+        return np.where(is_random, (low + (high - low) * rng.beta(a, b)).clip(low, high), mean)
 
     def _check(self, values: Array, columns: slice, first_sample: int) -> None:
         """Refuse a sample that the loss cannot take."""
@@ -84,7 +135,8 @@ class Samples:
                     f"Monte Carlo rakes each draw, and some cannot be raked. {error.advice}"
                 ) from None
             raise InputError(
-                f"Some normal samples cannot be raked, and none is dropped or clipped. {error.advice} Otherwise pass "
-                f"{keyword('draws')} from a distribution that stays in range, such as the lognormal, or use "
-                f"{keyword('uncertainty', 'delta')}."
+                f"Some {self.distribution} samples cannot be raked, and none is dropped or clipped. {error.advice} "
+                "Otherwise sample a distribution that stays in range, with "
+                f"{keyword('distribution', 'beta' if system.loss.needs_bounds else 'lognormal')} or as "
+                f"{keyword('draws')}; or use {keyword('uncertainty', 'delta')}."
             ) from None

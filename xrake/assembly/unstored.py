@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 
 import numpy as np
-import xarray as xr
 
+from xrake.advice import argument
 from xrake.assembly.entries import Entries
 from xrake.assembly.grid import DenseGrid
 from xrake.assembly.margin_rows import MarginRows
+from xrake.assembly.sharing import mean_measure
 from xrake.assembly.sparse_grid import MOST_UNKNOWNS, SparseGrid
 from xrake.core.arrays import ROUNDING, Array
 from xrake.errors import InputError
@@ -22,9 +23,12 @@ def sizes_of_unstored(entries: Entries, margin: MarginRows, span: slice) -> Arra
     grid = entries.grid
     if not isinstance(grid, SparseGrid) or grid.fill != 0 or aligned.data.data.nnz == aligned.data.size:
         return 0.0
-    measure = aligned.arguments.get("measure", xr.Variable((), 1.0)).isel(
-        {aligned.draws: 0}, missing_dims="ignore"
-    )
+    if aligned.options.shared:
+        raise InputError(
+            f"{argument('shared_measure')} cannot count the zeros that a sparse array leaves out of the means of "
+            f"{margin.target.what}. Give the totals as sums, or make the data dense."
+        )
+    measure = mean_measure(aligned)
     stored = np.broadcast_to(np.nan_to_num(grid.at_cells(measure)), grid.shape)[:, None] * 1.0
     is_as_sparse = (
         align.is_sparse(measure) and measure.ndim == len(grid.core) and not measure.data.fill_value > 0

@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import numpy as np
+import xarray as xr
 
+from xrake.advice import argument, keyword
 from xrake.assembly.entries import Entries
+from xrake.assembly.sharing import mean_measure
 from xrake.assembly.validation import refuse
 from xrake.core.arrays import Array
 from xrake.errors import InputError
+from xrake.layout.aligned import Aligned
 
 
 def stack(parts: list[Array], lengths: list[int]) -> Array:
@@ -26,19 +30,25 @@ def lengths(entries: Entries) -> list[int]:
     return [span.stop - span.start for span in (entries.in_array, *entries.spans)]
 
 
-def read_argument(entries: Entries, name: str) -> tuple[Array, Array]:
-    """Read a per-entry argument at the cells and at the in-array aggregates. All its draws must agree."""
-    aligned = entries.aligned
+def without_draws(aligned: Aligned, name: str) -> xr.Variable:
+    """Give a per-entry argument. All its draws must agree, unless it is the measure, of which this is their mean."""
     variable = aligned.arguments[name]
-    if aligned.draws in variable.dims:
-        first_draw = variable.isel({aligned.draws: 0})
-        repeated = first_draw.set_dims(variable.sizes).transpose(*variable.dims)
-        if not variable.equals(repeated):
-            raise InputError(
-                f"{name} differs between the draws along {aligned.draws!r}. Reduce it over them first."
-            )
-        variable = first_draw
-    cells, aggregates = entries.grid.read(variable)
+    if aligned.draws not in variable.dims:
+        return variable
+    if name == "measure":
+        return mean_measure(aligned)
+    first_draw = variable.isel({aligned.draws: 0})
+    if not variable.equals(first_draw.set_dims(variable.sizes).transpose(*variable.dims)):
+        raise InputError(
+            f"{argument(name)} differs between the draws along {aligned.draws!r}. Reduce it over them first; or rake "
+            f"each draw by itself, with {keyword('batch', aligned.draws)} in place of {argument('draws')}."
+        )
+    return first_draw
+
+
+def read_argument(entries: Entries, name: str) -> tuple[Array, Array]:
+    """Read a per-entry argument at the cells and at the in-array aggregates."""
+    cells, aggregates = entries.grid.read(without_draws(entries.aligned, name))
     return cells.astype(float, copy=False), aggregates.astype(float, copy=False)
 
 
@@ -75,6 +85,7 @@ def read_values(entries: Entries) -> tuple[tuple[Array, Array], Array | None]:
         margin_draws = [np.atleast_3d(values) for values in margins]
         margin_lengths = lengths(entries)[1:]
         draws = stack([draws, *margin_draws], [len(data), *margin_lengths])
+    draws = np.broadcast_to(draws, (*draws.shape[:2], aligned.draw_axis.size))
     mean = _mean(entries, draws)
     return (mean[: grid.cells], mean[grid.cells :]), draws
 

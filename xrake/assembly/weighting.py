@@ -9,7 +9,7 @@ import numpy as np
 from xrake.advice import either, in_python, keyword
 from xrake.assembly.amounts import to_amounts
 from xrake.assembly.assemble import Model
-from xrake.assembly.noise import full_scale, is_observation, read_noise
+from xrake.assembly.noise import count_of, full_scale, is_observation, read_noise
 from xrake.assembly.residuals import past_errors, shrinkage
 from xrake.assembly.validation import check_values
 from xrake.core.arrays import Array, ratio
@@ -18,6 +18,9 @@ from xrake.core.system import Side, System
 from xrake.core.uncertainty.noise import Noise
 from xrake.core.uncertainty.products import Products
 from xrake.errors import InputError
+
+_MOST_SOURCES = 10**8
+"""The most numbers of a factor that is made from blocks."""
 
 _SINGULAR = 1e-10
 """A correlation matrix with an eigenvalue below this has no inverse to speak of."""
@@ -34,9 +37,14 @@ def weighted(model: Model) -> Model:
     if options.weighting is None:
         return model
     noise = read_noise(model)
-    if options.weighting == "inverse_variance" or noise.factor is None:
-        return _with_variances(model, noise.diagonal())
-    return _generalised(model, noise)
+    if options.weighting == "inverse_variance" or not noise.count:
+        return _with_variances(model, noise.diagonal(count_of(model)))
+    if noise.blocks and (noise.factor is not None or count_of(model) * noise.count > _MOST_SOURCES):
+        raise InputError(
+            f"{keyword('weights', 'inverse_covariance')} cannot serve so large a covariance in blocks, nor a "
+            f"margin's beside draws or past errors. Use {keyword('weights', 'inverse_variance')}."
+        )
+    return _generalised(model, noise.dense(count_of(model)))
 
 
 def _with_variances(model: Model, variances: Array) -> Model:
@@ -124,7 +132,7 @@ def _generalised(model: Model, noise: Noise) -> Model:
         shrink = model.shrink
     else:
         root = noise.sources(slice(None)) * is_soft[:, :, None]
-        if "covariance" not in arguments:
+        if model.draws is not None:
             shrink = shrinkage(root, products)
             model = replace(model, shrink=shrink)
 
@@ -186,7 +194,7 @@ def _singular(model: Model, entries: int, sources: int) -> InputError:
             "Give --residuals the key shrink, as in FILE,shrink=0.1",
         )
         cause = f"there are only {sources} past errors" if sources < entries else cause
-    elif "covariance" not in arguments:
+    elif model.draws is not None:
         remedy = "Give more draws" + in_python(
             ", or pass covariance=xrake.Residuals(draws - mean, dim, shrink=0.1)"
         )

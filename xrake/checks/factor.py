@@ -68,13 +68,13 @@ def overall_factors(layout: Layout, ledger: Array) -> Iterator[Check]:
     """Compare each margin with the sum of its cells. The `ledger` has an `Account` for each, and may be lazy."""
     for number, target in enumerate(layout.targets):
         account = ledger[number]
-        is_plain = not is_lazy(ledger) and 1 / _CONVERTED <= _factor(Account(*account)) <= _CONVERTED
+        is_plain = not is_lazy(ledger) and 1 / _CONVERTED <= factor_of(Account(*account)) <= _CONVERTED
         if target.margin.how != "share" and not is_plain:
             evidence = (account, sample(layout.data.variable, _SAMPLE))
             yield Check(Doubt.SIZE_OF_TOTALS, partial(_word, _expected(layout, target)), evidence, _EXPLAINED)
 
 
-def _factor(account: Account) -> float:
+def factor_of(account: Account) -> float:
     """The totals over their cells, or 1 where that means nothing."""
     totals, size_of_totals, cells, size_of_cells = account
     if abs(totals) <= _CANCELS * size_of_totals or abs(cells) <= _CANCELS * size_of_cells:
@@ -92,7 +92,7 @@ def _expected(layout: Layout, target: Target) -> _Expected:
     counts = [count for count in _counts(layout, target) if count.labels >= FEWEST]
     if target.margin.how == "mean":
         # An indicator on another scale is as often a period's sum as its mean.
-        counts = [count for count in counts if count.dim not in {None, *target.varies_along}]
+        counts = [count for count in counts if count.dim not in {None, *target.varies_along, *layout.shared}]
     return _Expected(
         target.what,
         target.margin.how,
@@ -135,7 +135,7 @@ def steps_under(layout: Layout, target: Target, time: Hashable) -> float | None:
 
 def _word(expected: _Expected, account: Array, values: Array) -> str | None:
     found = Account(*account)
-    factor = _factor(found)
+    factor = factor_of(found)
     values = values[np.isfinite(values) & (values != 0)]
     is_of_ones = (
         len(values) > 0 and (values == values[0]).all() and (values[0] == 1 or not expected.same_units)
@@ -167,7 +167,7 @@ def _count_as_cause(expected: _Expected, factor: float) -> str | None:
     if expected.how == "mean":
         return (
             f"{evidence}, so they look like sums, or like rates that add up because those share one measure. For "
-            f"sums, {on_the_margin('how', 'sum')}."
+            f"sums, {on_the_margin('how', 'sum')}; for such rates, pass {keyword('shared_measure', count.dim)}."
         )
     ways = [f"If they are means, {on_the_margin('how', 'mean')}."]
     if count.dim is not None and not count.is_time:

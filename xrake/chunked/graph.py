@@ -27,7 +27,8 @@ from xrake.chunked.guards import Masks, before_the_solve
 from xrake.chunked.outputs import SHAPED_LIKE_THE_DATA, variable_of
 from xrake.core.arrays import Array
 from xrake.errors import InputError
-from xrake.layout.aligned import Aligned, Key, Positions, is_of_totals, twin
+from xrake.layout.aligned import Aligned, Key, Positions, is_of_totals
+from xrake.names import twin
 from xrake.options import Request
 from xrake.plan import Cuts, Route, choose_route
 from xrake.result.schema import Schema

@@ -13,8 +13,8 @@ from xrake.result.schema import Schema
 
 SHAPED_LIKE_THE_DATA = ("raked", "variance", "standard_error", "observed_variance")
 
-_NOT_OF_A_MARGIN = ("observed_variance", "standard_error", "raked_draws", "solver_status", "rounding_miss")
-"""Names that would otherwise read as those of a margin called variance, error, draws, status or miss."""
+_OF_A_MARGIN = ("fitted", "given", "multiplier", "role", "variance", "score")
+"""The first words of the variables that a margin has."""
 
 Pick = Callable[[str, dict[Hashable, int], DTypeLike], xr.Variable]
 """Gives a variable as the tasks found it, from its name, its sizes there and its type."""
@@ -26,7 +26,7 @@ def variable_of(schema: Schema, name: str, pick: Pick) -> xr.Variable:
     sizes = schema.sizes
     dims, dtype = schema.variables[name]
     kind, _, margin = name.partition("_")
-    target = next((t for t in aligned.margins if t.name == margin and name not in _NOT_OF_A_MARGIN), None)
+    target = next((t for t in aligned.margins if t.name == margin and kind in _OF_A_MARGIN), None)
     axes = {} if target is None else target.result_axes(aligned.axes)
     renamed = {axis.dim: dim for dim, axis in axes.items() if dim in aligned.batch and axis.dim != dim}
     dims_in_task = [renamed.get(dim, dim) for dim in dims]

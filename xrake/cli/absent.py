@@ -1,4 +1,4 @@
-"""--absent: what a combination of labels is that has no row in the table."""
+"""--absent and --suppressed: what a combination of labels with no row is, and what a cell with no value is."""
 
 from __future__ import annotations
 
@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xrake.arguments.ancestors import with_ancestors
 from xrake.assembly.sparse_grid import MOST_UNKNOWNS
 from xrake.core.arrays import Array
 from xrake.errors import InputError
+from xrake.interval import Interval
 from xrake.io.tables.table import Table
 from xrake.labels import align
 from xrake.labels.axes import default_aggregates, read_axes
@@ -27,8 +29,8 @@ def settle(
     """Set `options`, in place, so that absent rows are what `choice` says. Return the data."""
     if table.places.is_complete:
         return data
-    is_told = "missing" in options
-    missing = options.get("missing", "mask" if has_margins else "impute")
+    is_told = "missing" in options or "guess" in options
+    missing = options.get("missing", "mask" if has_margins and "guess" not in options else "impute")
     if choice is None and (has_margins or is_told):
         return data
     if not isinstance(missing, str):
@@ -69,6 +71,13 @@ def settle(
         array = options.get(name)
         if isinstance(array, xr.DataArray) and array.name in table.columns:
             options[name] = array.where(~is_absent, value)
+    if isinstance(interval := options.get("variance"), Interval):
+        ends = {
+            name: end.where(~is_absent, 0)
+            for name, end in vars(interval).items()
+            if isinstance(end, xr.DataArray)
+        }
+        options["variance"] = replace(interval, **ends)  # type: ignore[arg-type]
     filled = data.copy(data=data.where(~is_absent, 0).data)
     filled.encoding[ORIGIN] = replace(filled.encoding[ORIGIN], rows=None)
     return filled
@@ -80,10 +89,35 @@ def _leaves(data: xr.DataArray, options: dict[str, Any], has_margins: bool) -> d
     if aggregate is None and "hierarchy" not in options and not has_margins:
         aggregate = default_aggregates(data, [options.get("draws"), *options.get("batch", ())])
     present = {dim: label for dim, label in (aggregate or {}).items() if label in data.get_index(dim)}
+    grown = data
+    trees = {}
+    for dim, tree in options.get("hierarchy", {}).items():
+        grown, trees[dim], _ = with_ancestors(grown, dim, tree)
     return {
-        dim: axis.is_leaf
-        for dim, axis in read_axes(data, present, options.get("hierarchy", {}), None).items()
+        dim: axis.is_leaf[: data.sizes[dim]] for dim, axis in read_axes(grown, present, trees, None).items()
     }
+
+
+def bound_missing(
+    data: xr.DataArray, ends: tuple[float, float], options: dict[str, Any], has_margins: bool
+) -> None:
+    """Set `options`, in place, so that the cells with no value, and no others, lie between the `ends`."""
+    if align.is_sparse(data):
+        raise InputError(
+            "The table has too few of its rows for --suppressed. Give each suppressed cell its bounds."
+        )
+    is_missing = data.isnull().reset_coords(drop=True)
+    leaves = _leaves(data, options, has_margins)
+    for dim, is_leaf in leaves.items():
+        is_missing = is_missing & xr.Variable([dim], is_leaf)
+    if (draws := options.get("draws")) in data.dims:
+        is_missing = is_missing.all([draws])
+    for name, end in zip(("lower", "upper"), ends, strict=True):
+        own = xr.DataArray(options.get(name, np.nan)).reindex_like(is_missing)
+        for dim in leaves.keys() & set(is_missing.dims) - set(own.dims):
+            # A bound applies to an aggregate only along the dims that it has.
+            own = own.where(xr.DataArray(leaves[dim], dims=[dim]))
+        options[name] = xr.where(is_missing, end, own)
 
 
 def _of_sparse(

@@ -12,9 +12,10 @@ import xarray as xr
 import xrake
 from xrake import InputError
 from xrake.checks.written import worst_miss
-from xrake.cli import outputs
+from xrake.cli import outputs, uncertainty
 from xrake.cli.inputs import Inputs
 from xrake.cli.reporting import Run
+from xrake.cli.syntax import find
 from xrake.errors import warn
 from xrake.io import formats
 from xrake.io.atomic import replacing, scratch
@@ -24,9 +25,10 @@ from xrake.io.tables.rewrite import Edit, rewrite
 from xrake.io.tables.rows import Rows
 from xrake.io.tables.told import Spelling, Told
 from xrake.labels import align, text
+from xrake.labels.spelling import fold
 from xrake.result.schema import Role
 
-_ADDED = ("raked", "standard_error", "variance", "rounded")
+_ADDED = ("raked", "standard_error", "variance", "raked_lower", "raked_upper", "rounded")
 """The variables of a result that --keep adds."""
 
 _EDITORS = {"netCDF": update.netcdf, "Zarr": update.zarr, "GeoTIFF": update.geotiff}
@@ -56,12 +58,26 @@ def variables(source: str, out: str, flags: dict[str, Any]) -> list[str | None]:
     if flags["return_covariance"] not in (None, "auto", "false"):
         raise InputError(f"{flag} has no place for a covariance. Drop it, or --return-covariance.")
 
+    published = uncertainty.as_keys(flags)
+    if (
+        flags["replace"]
+        and flags["confidence"] is not None
+        and published.keys().isdisjoint(("low", "plus_minus"))
+    ):
+        raise InputError(
+            "--replace has a place for limits only under --interval or --plus-minus. Pass --keep."
+        )
+
     word = flags["var"]
     if word is None or "," not in word or _has_variable(source, word, flags):
         return [word]
     words: list[str | None] = list(dict.fromkeys(name.strip() for name in word.split(",")))
     if len(words) > 1 and flags["keep"]:
         raise InputError("--keep adds one variable, raked. To rake several, use --replace.")
+    if len(words) > 1 and published:
+        raise InputError(
+            "--var lists several variables, which cannot share the columns of one uncertainty. Rake each."
+        )
     return words
 
 
@@ -95,14 +111,17 @@ def write(raked: list[tuple[Inputs, xr.Dataset]], out: str, flags: dict[str, Any
     first = raked[0][0]
     if kind == "table":
         raked = [(inputs, outputs.as_given(result.compute())) for inputs, result in raked]
+    raked = [(inputs, _like_the_input(inputs, result)) for inputs, result in raked]
     changes = [_change(inputs, result, flags["keep"], kind) for inputs, result in raked]
+    if flags["replace"]:
+        changes += _of_the_uncertainty(*raked[0])
     with contextlib.ExitStack() as stack:
         # The bands of a raster share one type, which more of them may have to widen.
         if kind == "table" and first.table is not None:
             _doubt_values_without_a_row(raked)
+            before = {**first.dataset.variables, **{inputs.name: inputs.data.variable for inputs, _ in raked}}
             edits = [
-                Edit(change.name, inputs.data.variable, change.values, change.added)
-                for (inputs, _), change in zip(raked, changes, strict=True)
+                Edit(change.name, before[change.name], change.values, change.added) for change in changes
             ]
             part = stack.enter_context(replacing(out, kind))
             with writing(out):
@@ -111,7 +130,7 @@ def write(raked: list[tuple[Inputs, xr.Dataset]], out: str, flags: dict[str, Any
             part = stack.enter_context(replacing(out, kind))
             with writing(out):
                 _EDITORS[kind](first.path, part, changes, flags["compress"])
-            for (inputs, result), change in zip(raked, changes, strict=True):
+            for (inputs, result), change in zip(raked, changes, strict=False):
                 _doubt_packing(inputs, result, change, part)
         else:
             stack.enter_context(staged(_changed(first, changes, kind), out, flags["compress"]))
@@ -128,7 +147,10 @@ def _doubt_packing(inputs: Inputs, result: xr.Dataset, change: update.Change, pa
     with open_group(part, change.group) as dataset:
         written = dataset.variables[change.name]
         is_hard = result.variables["role"] == Role.HARD if "role" in result else None
-        miss = worst_miss(inputs.problem._aligned, change.values, written, is_hard)
+        values = change.values
+        if (draws := inputs.problem._aligned.draws) in values.dims:
+            values, written = (array.mean([draws], skipna=False) for array in (values, written))
+        miss = worst_miss(inputs.problem._aligned, values, written, is_hard)
     if miss:
         warn(
             f"{change.name!r} is packed as {stored}, which rounds its raked values, so {miss} To store them as floats "
@@ -141,11 +163,14 @@ def _doubt_values_without_a_row(raked: list[tuple[Inputs, xr.Dataset]]) -> None:
     for inputs, result in raked:
         assert inputs.table is not None
         cells = result["raked"].variable
+        dims = [dim for dim in inputs.data.dims if dim in cells.dims]
         if not align.is_sparse(cells) and not inputs.table.places.is_complete:
-            has_value = np.nan_to_num(cells.transpose(*inputs.data.dims).values) != 0
+            has_value = np.nan_to_num(cells.transpose(*dims).values) != 0
             if "role" in result:
-                has_value &= result["role"].transpose(*inputs.data.dims).values == Role.CELL
-            has_value[tuple(inputs.table.places.block()[dim] for dim in inputs.data.dims)] = False
+                has_value &= (
+                    result.variables["role"].set_dims(cells.sizes).transpose(*dims).values == Role.CELL
+                )
+            has_value[tuple(inputs.table.places.block()[dim] for dim in dims)] = False
             if has_value.any():
                 warn(
                     f"{has_value.sum():,} cells got a value but have no row in {inputs.path}, so the rows of OUT do not "
@@ -153,19 +178,56 @@ def _doubt_values_without_a_row(raked: list[tuple[Inputs, xr.Dataset]]) -> None:
                 )
 
 
+def _like_the_input(inputs: Inputs, result: xr.Dataset) -> xr.Dataset:
+    """Leave out the ancestors that IN lacks, and let each raked draw stand for its own."""
+    data = inputs.data
+    result = result.isel({dim: slice(data.sizes[dim]) for dim in inputs.problem._layout.statement.ancestors})
+    if "raked_draws" in result and set(result["raked_draws"].dims) == set(data.dims):
+        result = result.assign(raked=result["raked_draws"].assign_attrs(result["raked"].attrs))
+    return result
+
+
+def _of_the_uncertainty(inputs: Inputs, result: xr.Dataset) -> list[update.Change]:
+    """The limits or the errors that IN holds would no longer be those of its values."""
+    changes = []
+    for word, values in uncertainty.raked_columns(inputs.published, result):
+        if fold(word) not in map(fold, inputs.dataset.variables):
+            continue
+        name = find(str(word), inputs.dataset.variables, "--interval", inputs.path)
+        is_of_rows = inputs.table is not None and inputs.table.wide is not None
+        if is_of_rows or set(inputs.dataset[name].dims) != set(values.dims):
+            raise InputError(
+                f"--replace cannot write {name!r}, which has no place for each raked value. Pass --keep."
+            )
+        changes.append(update.Change(inputs.group, name, values.transpose(*inputs.dataset[name].dims), {}))
+    return changes
+
+
 def _change(inputs: Inputs, result: xr.Dataset, keeps: bool, kind: formats.Format) -> update.Change:
     data = inputs.data
     flag = "--keep" if keeps else "--replace"
     if align.is_sparse(data) and not kind == inputs.format == "table":
         raise InputError(f"{flag} cannot write {inputs.name!r} back, since it is gathered. Drop {flag}.")
-    if dict(result["raked"].sizes) != dict(data.sizes):
+    sizes = dict(data.sizes)
+    if (draws := inputs.problem._aligned.draws) in sizes and draws not in result["raked"].dims:
+        if not keeps:
+            raise InputError(
+                "The delta method rakes the mean of the draws, and gives none back. Pass --uncertainty monte_carlo, or "
+                "--keep in place of --replace."
+            )
+        del sizes[draws]
+    if dict(result["raked"].sizes) != sizes:
         raise InputError(
             f"The result is over {dict(result['raked'].sizes)}, which does not fit {inputs.name!r}, over "
             f"{dict(data.sizes)}. Drop {flag}."
         )
-    names = [name for name in _ADDED if name in result and set(result[name].dims) == set(data.dims)]
-    arrays = {name: result.variables[name].transpose(*data.dims) for name in names}
+    names = [name for name in _ADDED if name in result]
+    arrays = {name: result.variables[name].transpose(*data.dims, missing_dims="ignore") for name in names}
     if not keeps:
+        if "rounded" in arrays and arrays["rounded"].dims != data.dims:
+            raise InputError(
+                "--integers rounds the mean of the draws, which --replace has no place for. Pass --keep."
+            )
         return update.Change(inputs.group, inputs.name, arrays.get("rounded", arrays["raked"]), {})
 
     if taken := [
@@ -175,8 +237,8 @@ def _change(inputs: Inputs, result: xr.Dataset, keeps: bool, kind: formats.Forma
             f"{inputs.path} already has {text.labels(taken)}, which --keep would add. Rename it."
         )
     attrs = {key: value for key, value in arrays["raked"].attrs.items() if key != "ancillary_variables"}
-    if uncertainty := [name for name in ("standard_error", "variance") if name in names]:
-        attrs["ancillary_variables"] = " ".join(uncertainty)
+    if ancillary := [name for name in ("standard_error", "variance") if name in names]:
+        attrs["ancillary_variables"] = " ".join(ancillary)
     arrays["raked"].attrs = attrs
     return update.Change(inputs.group, inputs.name, None, arrays)
 

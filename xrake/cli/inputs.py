@@ -15,7 +15,7 @@ import xarray as xr
 
 import xrake
 from xrake import InputError
-from xrake.cli import absent
+from xrake.cli import absent, uncertainty
 from xrake.cli.margins import MarginReader
 from xrake.cli.sources import Sources
 from xrake.cli.syntax import ARRAYS, commas, find, pairs, split_file
@@ -74,6 +74,16 @@ class Inputs(Sources):
                 options[key] = (
                     self._measure(flags[key]) if is_measure else self.array(flags[key], f"--{key}", key)
                 )
+        if self.published:
+            options["variance"] = uncertainty.variance(
+                self.published, lambda word: self.array(word, "--variance")
+            )
+        if flags["shared_measure"]:
+            options["shared_measure"] = [
+                self.dim(word, "--shared-measure") for word in commas(flags["shared_measure"])
+            ]
+        if flags["suppressed"] is not None:
+            options.setdefault("guess", sum(uncertainty.suppressed(flags["suppressed"])) / 2)
         if flags["convert_units"]:
             options["convert_units"] = True
         options |= self._couplings()
@@ -105,6 +115,10 @@ class Inputs(Sources):
         dataset = companions.alone(self.dataset, self.name)
         if self.table is not None:
             dataset[self.name] = absent.settle(flags["absent"], self.table, self.data, options, bool(margins))
+        if flags["suppressed"] is not None:
+            absent.bound_missing(
+                dataset[self.name], uncertainty.suppressed(flags["suppressed"]), options, bool(margins)
+            )
         return xrake.Problem(dataset, margins or None, name=self.name, **options)
 
     def _couplings(self) -> dict[str, Any]:
@@ -170,6 +184,8 @@ class Inputs(Sources):
         """Read each label's parent, in the type of the labels on `dim`."""
         parents = self.grouping(self.array(source, "--by", "parent"))
         known = self.data.get_index(dim)
+        if dim in parents.indexes and parents.get_index(dim).dtype == known.dtype:
+            known = known.union(parents.get_index(dim), sort=False)
         labels = []
         for label in parents.values.ravel():
             if pd.isna(label) or label in known:

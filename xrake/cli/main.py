@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 import sys
 from collections.abc import Callable
 from typing import Any, get_args
@@ -12,11 +13,11 @@ import click
 from click import Choice, option
 
 import xrake
-from xrake.cli import estimating, in_place, outputs, streams
+from xrake.cli import estimating, in_place, outputs, streams, uncertainty
 from xrake.cli.inputs import Inputs
 from xrake.cli.reporting import INFEASIBLE, Run, reported
 from xrake.io import formats
-from xrake.options import SOLVE_KEYWORDS, Errors, Method, Uncertainty, Uncovered, Unreachable
+from xrake.options import SOLVE_KEYWORDS, Distribution, Errors, Method, Uncertainty, Uncovered, Unreachable
 
 _EXAMPLES = """\b
 Examples:
@@ -81,8 +82,11 @@ _PROBLEM = [
         "--margin",
         multiple=True,
         metavar="ARRAY[,KEY=VALUE...]",
-        help="Totals. Keys: name, by, how, weights, variance, lower, upper, coefficients, units, overlap, "
-        "split, select, and those of a table: dims, wide, cell_range, fill, sections, zero_values, sort. Repeats.",
+        help=(
+            "Totals. Keys: name, by, how, weights, variance, covariance, low, high, plus_minus, standard_error, "
+            "confidence, scale, lower, upper, coefficients, units, overlap, split, select, and those of a table: "
+            "dims, wide, cell_range, fill, sections, zero_values, sort. Repeats."
+        ),
     ),
     option(
         "--by",
@@ -110,6 +114,12 @@ _PROBLEM = [
         help="Each cell's size: area, duration, an ARRAY, or their product.",
     ),
     option(
+        "--shared-measure",
+        multiple=True,
+        metavar="A,B,...",
+        help="Dims whose labels share the measure, so that their rates add up.",
+    ),
+    option(
         "--weights",
         metavar="ARRAY",
         help="A larger weight moves less. Or inverse_variance, inverse_covariance.",
@@ -130,9 +140,16 @@ _PROBLEM = [
         metavar="impute|mask|ARRAY",
         help="Whether empty cells are unknowns or do not exist; or 1 where they are unknowns.",
     ),
+    option("--guess", metavar="ARRAY", help="Where the empty cells start, if the totals leave them open."),
+    option("--suppressed", metavar="LOW,HIGH", help="Bound the empty cells, and guess the middle."),
     option("--batch", multiple=True, metavar="DIM", help="One problem for each label of this dim. Repeats."),
     option("--uncovered", type=Choice(get_args(Uncovered)), help="What becomes of cells under no total."),
     option("--variance", metavar="ARRAY", help="The variance of independent inputs."),
+    option(
+        "--interval", metavar="LOW,HIGH[,confidence=C,scale=S]", help="In its place, their published limits."
+    ),
+    option("--plus-minus", metavar="ARRAY[,confidence=C]", help="Or their margins of error."),
+    option("--standard-error", metavar="ARRAY", help="Or their standard errors."),
     option("--covariance", metavar="ARRAY", help="Their covariance, over the dims and their _2 twins."),
     option("--residuals", metavar="ARRAY[,dim=DIM,shrink=S]", help="Past errors, which give the covariance."),
     option("--draws", metavar="DIM", help="The dim that holds samples."),
@@ -162,10 +179,21 @@ _PROBLEM = [
 ]
 
 
-def _problem_flags(command: Callable[..., None]) -> Callable[..., None]:
-    for decorate in reversed(_PROBLEM):
-        command = decorate(command)
-    return command
+_UNCERTAINTY = [
+    option("--uncertainty", type=Choice(get_args(Uncertainty)), help="Differentiate, or rake every draw."),
+    option("--confidence", type=float, help="Add limits that hold with this probability, such as 0.95."),
+    option("--samples", type=int, help="Samples for Monte Carlo. [default: 1000]"),
+    option(
+        "--distribution", type=Choice(get_args(Distribution)), help="That of the samples. [default: normal]"
+    ),
+    option("--rng", "--seed", type=click.IntRange(0), help="The seed of the samples and of random rounding."),
+]
+
+_Command = Callable[..., None]
+
+
+def _with(flags: list[Any]) -> Callable[[_Command], _Command]:
+    return lambda command: functools.reduce(lambda inner, decorate: decorate(inner), reversed(flags), command)
 
 
 @click.group(
@@ -177,12 +205,10 @@ def main() -> None:
 
 
 @main.command(epilog=_EXAMPLES)
-@_problem_flags
+@_with(_PROBLEM)
 @click.argument("out", type=click.Path(readable=False, allow_dash=True))
 @option("--method", type=Choice(get_args(Method)), help="How to solve.")
-@option("--uncertainty", type=Choice(get_args(Uncertainty)), help="Differentiate, or rake every draw.")
-@option("--samples", type=int, help="Normal samples for Monte Carlo. [default: 1000]")
-@option("--rng", "--seed", type=click.IntRange(0), help="The seed of the samples and of random rounding.")
+@_with(_UNCERTAINTY)
 @option(
     "--return-covariance",
     is_flag=False,
@@ -258,6 +284,9 @@ def _write_amended(source: str, out: str, plot: str | None, flags: dict[str, Any
         raise xrake.InputError("--plot draws one variable, but --var lists several.")
     options = _solve_options(flags, "netCDF")
     options["return_covariance"] = False
+    published = uncertainty.as_keys(flags)
+    if flags["replace"] and "low" in published:
+        options.setdefault("confidence", uncertainty.confidence(published))
     with contextlib.ExitStack() as stack:
         raked = []
         for word in words:
@@ -303,7 +332,7 @@ def _solve_options(flags: dict[str, Any], kind: formats.Format) -> dict[str, Any
 
 
 @main.command(epilog=_EXAMPLES)
-@_problem_flags
+@_with(_PROBLEM)
 def check(source: str, as_json: bool, strict: bool, **flags: Any) -> None:
     """Say whether the totals of IN can be met, and write nothing."""
     with reported(as_json, strict, flags["verbose"]) as run:
@@ -316,16 +345,18 @@ def check(source: str, as_json: bool, strict: bool, **flags: Any) -> None:
 
 
 @main.command(epilog=_EXAMPLES)
-@_problem_flags
+@_with(_PROBLEM)
 @option("--of", "values", default="1", metavar="ARRAY", help="What multiplies each raked cell. [default: 1]")
 @option("--mean", is_flag=True, help="Divide by the sum of the raked cells.")
 @option("--group", multiple=True, metavar="ARRAY", help="Labels that give one estimate each. Repeats.")
+@option("--dim", multiple=True, metavar="A,B,...", help="Sum over these dims alone, and keep the others.")
+@_with(_UNCERTAINTY)
 @option("--cluster", metavar="ARRAY", help="The sampled clusters of a survey; or the dim, for its rows.")
 @option("--strata", metavar="ARRAY", help="Its strata.")
 @option("--fpc", metavar="ARRAY", help="The number of clusters in each stratum's population.")
 def estimate(source: str, as_json: bool, strict: bool, **flags: Any) -> None:
-    """Print a weighted sum or mean of the raked cells, with its standard error."""
+    """Print a weighted sum or mean of the raked cells, with its standard error. IN may be a result."""
     with reported(as_json, strict, flags["verbose"]) as run:
-        table = estimating.table(Inputs(streams.as_a_file(source, run), flags, run.files), flags)
+        table = estimating.table(streams.as_a_file(source, run), flags, run.files)
         run.stop_if_in_doubt()
         run.outcome |= estimating.outcome(table)

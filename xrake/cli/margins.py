@@ -14,7 +14,7 @@ from xarray.groupers import TimeResampler
 
 import xrake
 from xrake import InputError
-from xrake.cli import columns
+from xrake.cli import columns, side_tables, uncertainty
 from xrake.cli.faults import MEANT, as_numbers
 from xrake.cli.sources import POLYGONS, Sources
 from xrake.cli.syntax import FREQUENCIES, OF_A_TABLE, commas, find, pairs, selections, split_file, truth
@@ -25,10 +25,23 @@ from xrake.labels.spelling import fold, typed
 from xrake.names import listed
 from xrake.result import companions, references
 
-_ARRAYS_OF_A_MARGIN = ("weights", "variance", "lower", "upper", "coefficients")
+_ARRAYS_OF_A_MARGIN = ("weights", "variance", "covariance", "lower", "upper", "coefficients")
 
-_OF_A_MARGIN = ("name", "by", "how", *_ARRAYS_OF_A_MARGIN, "units", "overlap", "split", *OF_A_TABLE)
+_OF_A_MARGIN = (
+    "name",
+    "by",
+    "how",
+    *_ARRAYS_OF_A_MARGIN,
+    "units",
+    "overlap",
+    "split",
+    *OF_A_TABLE,
+    *uncertainty.OF_A_MARGIN,
+)
 """The keys that may follow the array in --margin."""
+
+_ALSO_COLUMNS = {*OF_A_TABLE, *uncertainty.OF_A_MARGIN, "covariance"} - {"select"}
+"""After select= or by=, these may go on with its list instead."""
 
 _WEIGHT = re.compile(
     r"n|count|freq(?:uency)?|value|w|pw|\w*(?:wt|wgt)|(?:design|base|sampl\w*|survey|final)?_?weights?"
@@ -73,7 +86,7 @@ class MarginReader:
         """Read ARRAY[,KEY=VALUE...] as a margin, with its name if it is given one."""
         if not os.path.exists(spec):
             spec = re.sub(r",split(?=,|$)", ",split=true", spec)
-            spec = re.sub(r",(cell|zero)-(range|values)=", r",\1_\2=", spec)
+            spec = re.sub(r",(cell|zero|plus|standard)-(range|values|minus|error)=", r",\1_\2=", spec)
         source, *settings = re.split(rf",(?=(?:{'|'.join(_OF_A_MARGIN)})=)", spec)
         first_key = re.search(r",(\w+)=", spec)
         if first_key and first_key[1] not in _OF_A_MARGIN and not os.path.exists(source):
@@ -81,8 +94,15 @@ class MarginReader:
         given: dict[str, Any] = {"how": self.sources.flags["how"], "units": self.sources.flags["units"]}
         groupings = []
         selected = []
+        last = None
         for setting in settings:
             key, word = setting.split("=", 1)
+            may_go_on = last in ("select", "by") and key in _ALSO_COLUMNS
+            if may_go_on and side_tables.has_labels(
+                self.sources, source, key, word if last == "select" else None
+            ):
+                key, word = str(last), setting
+            last = key
             if key == "by":
                 groupings.append(word)
             elif key == "select":
@@ -126,12 +146,24 @@ class MarginReader:
         else:
             dataset = self.sources.dataset
             values = self.sources.array(source, "--margin")
+
+        def read(word: str, key: str = "variance") -> xr.DataArray | float:
+            if key == "covariance" and word not in dataset.variables:
+                return self.sources.array(word, "--covariance", "covariance")
+            return self.sources.array(word, f"--margin ...,{key}=", beside=dataset)
+
         arrays: dict[str, Any] = {}
         for key in given.keys() & set(_ARRAYS_OF_A_MARGIN):
             is_self = given[key] == "self"
-            arrays[key] = (
-                values if is_self else self.sources.array(given[key], f"--margin ...,{key}=", beside=dataset)
-            )
+            arrays[key] = values if is_self else read(given[key], key)
+        used = [values, *arrays.values()]
+        if published := {key: given[key] for key in uncertainty.OF_A_MARGIN if key in given}:
+            if "variance" in arrays:
+                raise InputError(
+                    f"The keys variance and {next(iter(published))} describe one uncertainty. Drop one."
+                )
+            arrays["variance"] = uncertainty.variance(published, read)
+            used += map(read, uncertainty.arrays_named(published))
 
         units = next(
             (
@@ -145,7 +177,7 @@ class MarginReader:
         by = self._groupings(dims)
         path = split_file(source)[0]
         if is_file and formats.to_read(path) == "table":
-            self._review_columns(path, dataset, [values, units, *arrays.values()], by)
+            self._review_columns(path, dataset, [*used, units], by)
 
         # Values that serve as a bound are not totals as well.
         is_bound = arrays.get("lower") is values or arrays.get("upper") is values

@@ -36,6 +36,8 @@ _COLUMNS = (
     "observed_variance",
     "variance",
     "standard_error",
+    "raked_lower",
+    "raked_upper",
     "rounded",
     "solver_status",
 )

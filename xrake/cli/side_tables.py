@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import os
 import re
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
@@ -12,8 +14,10 @@ import xarray as xr
 
 from xrake.cli.columns import varies_within
 from xrake.cli.faults import MEANT, with_faults
-from xrake.cli.syntax import FREQUENCIES, OF_LABELS, commas, find, names_in, pairs, truth
+from xrake.cli.syntax import FREQUENCIES, OF_LABELS, commas, find, names_in, pairs, split_file, truth
 from xrake.errors import InputError
+from xrake.io import formats
+from xrake.io.files import open_group
 from xrake.io.tables.cells import distinct
 from xrake.io.tables.guess.across import TIME
 from xrake.io.tables.places import VALUE, RepeatedLabels
@@ -32,7 +36,7 @@ from xrake.labels.spelling import (
     respelled,
     stem_of,
 )
-from xrake.names import listed
+from xrake.names import listed, twin
 
 if TYPE_CHECKING:
     from xrake.cli.sources import Sources
@@ -50,7 +54,7 @@ def read(
     # The column that is asked for is not a dim, even if the input has one of that name.
     wants_labels = flag in OF_LABELS
     asked = {fold(word) for word in (name, guess if wants_labels else None) if word is not None}
-    twins = {f"{dim}_2": sources.data[dim] for dim in sources.data.dims if flag == "--covariance"}
+    twins = {twin(dim): labels for dim, labels in sources.labels().items() if flag == "--covariance"}
     own = _told(sources, keys)
     spelling = replace(
         sources.spelling, zero_values=[*sources.spelling.zero_values, *keys.get("zero_values", ())], text=()
@@ -117,6 +121,21 @@ def read(
     for dim in [dim for dim in dataset.dims if dim in known_labels]:
         dataset = respelled(dataset, dim, sources.labels_on(dim, known_labels))
     return dataset
+
+
+def has_labels(sources: Sources, word: str, name: str, label: str | None) -> bool:
+    """Whether FILE[:VAR] has a column or a dim of this name, with this `label`; or with text, if that is None."""
+    path = split_file(word)[0]
+    if os.path.exists(path) and formats.to_read(path) != "table":
+        with open_group(path, sources.group) as dataset:
+            return name in map(fold, dataset.dims)
+    with contextlib.suppress(InputError, OSError):
+        rows = Rows.read(path, Told(any_of=[name]), replace(sources.spelling, text=()))
+        words = pd.Series(rows.words(rows.column(name)).to_pylist() if rows.has(name) else [], dtype=object)
+        return bool(
+            (words == label).any() if label else pd.to_numeric(words, "coerce").isna().all() and len(words)
+        )
+    return False
 
 
 def _told(sources: Sources, keys: Mapping[str, Any]) -> Told:

@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from xrake import InputError, advice
-from xrake.cli import side_tables
+from xrake.cli import side_tables, uncertainty
 from xrake.cli.faults import DOUBTFUL, FAULT, MEANT, as_numbers, with_faults
 from xrake.cli.syntax import (
     ARRAYS,
@@ -74,6 +74,7 @@ class Sources:
         self.residuals, _, keys = str(flags["residuals"] or "").partition(",")
         self.of_residuals = dict(pairs("--residuals", [keys] if keys else []))
         self.past_words = [self.of_residuals["dim"]] if "dim" in self.of_residuals else []
+        self.published = uncertainty.as_keys(flags)
         self.format = formats.to_read(path)
         self.is_table = self.format == "table"
         self.group = ROOT
@@ -218,7 +219,8 @@ class Sources:
         return dataset, word
 
     def _arrays_named(self) -> list[str]:
-        return commas(self.flags[key] for key in (*ARRAYS, "missing", "same") if self.flags[key])
+        named = commas(self.flags[key] for key in (*ARRAYS, "missing", "same") if self.flags[key])
+        return named + uncertainty.arrays_named(self.published)
 
     def _named(self, columns: Iterable[str]) -> list[str]:
         """The columns whose names stand among the flags. Only those are parsed, until another table names more."""
@@ -333,6 +335,7 @@ class Sources:
         """Say whether a variable of the input could give the cells' labels in some grouping."""
         used_as_numbers = [self.flags[key] for key in (*ARRAYS, "missing")]
         used_as_numbers += (self.flags["measure"] or "").split(",")
+        used_as_numbers += uncertainty.arrays_named(self.published)
         return set(array.dims) <= set(self.data.dims) and array.name not in used_as_numbers
 
     def grouping(self, array: xr.DataArray | float) -> xr.DataArray:

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 
 from xrake import InputError
 from xrake.io.tables.told import Except
 from xrake.labels import text
 from xrake.labels.spelling import fold
 
-ARRAYS = ("weights", "lower", "upper", "measure", "variance", "covariance")
+ARRAYS = ("weights", "lower", "upper", "measure", "variance", "covariance", "guess")
 """The flags that name an array of numbers."""
 
 OF_LABELS = ("--by", "--same", "--group", "--cluster", "--strata")
@@ -54,6 +54,15 @@ def pairs(flag: str, items: Iterable[str]) -> list[tuple[str, str]]:
                 raise InputError(f"{flag} takes NAME=VALUE, not {pair!r}.")
             found.append((name.strip(), value.strip()))
     return found
+
+
+def with_keys(word: str, flag: str, known: Sequence[str]) -> tuple[str, dict[str, str]]:
+    """Split ARRAY[,KEY=VALUE...]."""
+    head, *settings = [word] if os.path.exists(word) else re.split(r",(?=\w+=)", word)
+    keys = dict(pairs(flag, settings))
+    if unknown := [key for key in keys if key not in known]:
+        raise InputError(f"{flag} has no key {unknown[0]!r}. Its keys are {', '.join(known) or 'none'}.")
+    return head, keys
 
 
 def selections(flag: str, items: Iterable[str]) -> Selections:

@@ -86,7 +86,10 @@ class Batch:
             found = _join([solution]) if self.keep else replace(solution, derivative=None, redundancies=list)
             if noise is not None:
                 derivative = solution.linearise()
-                found.variance, found.covariance = derivative.variance(noise.columns(columns), blocks)
+                own = noise.columns(columns).at(self.system.columns(columns), solution.cells, solution.totals)
+                found.variance, found.covariance = derivative.variance(
+                    own, len(found.cells) + len(found.totals), blocks
+                )
                 self._flag(found, derivative.failed)
             return replace(found, findings=_shifted(found.findings, columns))
 
@@ -139,7 +142,16 @@ def _join(chunks: list[Solution]) -> Solution:
     def joined(name: str) -> Array:
         return np.concatenate([getattr(chunk, name) for chunk in chunks], axis=1)
 
+    guessed = None
+    if any(chunk.guessed is not None for chunk in chunks):
+        size = len(chunks[0].cells) + len(chunks[0].totals)
+        masks = [
+            np.zeros((size, chunk.cells.shape[1]), bool) if chunk.guessed is None else chunk.guessed
+            for chunk in chunks
+        ]
+        guessed = np.concatenate(masks, axis=1)
     return Solution(
+        guessed=guessed,
         cells=joined("cells"),
         totals=joined("totals"),
         multipliers=joined("multipliers"),

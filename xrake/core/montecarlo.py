@@ -14,6 +14,7 @@ from xrake.core.batch import CHUNK, Batch, chunks
 from xrake.core.solution import Solution
 from xrake.core.system import Kind, Settings
 from xrake.core.threads import Progress, each
+from xrake.core.uncertainty.measure import UncertainMeasure
 from xrake.core.uncertainty.noise import gram, with_diagonal
 
 _CHUNKS_PER_PRODUCT = 20
@@ -30,6 +31,7 @@ def monte_carlo(
     count: int,
     blocks: Array | None = None,
     progress: Progress | None = None,
+    measure: UncertainMeasure | None = None,
 ) -> Solution:
     """Rake `count` samples. The solution is their mean, and fails if any of them does.
 
@@ -60,7 +62,13 @@ def monte_carlo(
         # Each sample of each problem becomes one column of a batch.
         problems = np.arange(columns.start, columns.stop).repeat(shape[1])
         sampled = system.observing(problems, values.reshape(size, -1))
-        chunk = plan.solve(sampled, settings, centre.multipliers[:, problems])
+        if measure is None:
+            chunk = plan.solve(sampled, settings, centre.multipliers[:, problems])
+        else:
+            factors = measure.factors[:, columns, samples].reshape(size, -1)
+            chunk = plan.solve(measure.rescaled(sampled, factors), settings, centre.multipliers[:, problems])
+            chunk.cells = chunk.cells / factors[: operator.cells]
+            chunk.totals = chunk.totals / factors[operator.cells :]
         draws[: operator.cells, columns, samples] = chunk.cells.reshape(-1, *shape)
         draws[operator.cells :, columns, samples] = chunk.totals.reshape(-1, *shape)
         return _summarise(chunk, problems, shape, samples.start)

@@ -6,17 +6,21 @@
 4. Where all fail: a certificate that the totals are infeasible, or a change of them within `consistency_tol` and
    another try.
 5. The reductions are undone, from the last to the first.
+6. Missing cells that are still open take their guesses, by a second solve.
 """
 
 from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
+from xrake.advice import keyword
 from xrake.core.arrays import Array
 from xrake.core.presolve.reconcile import reconcile
 from xrake.core.presolve.reduce import reduce
+from xrake.core.reductions.guess import with_guesses
 from xrake.core.reductions.presolve import Fit, undo_presolve
 from xrake.core.reductions.shares import scale_shares
 from xrake.core.reductions.split import split_cells
@@ -67,6 +71,11 @@ _ITERATIONS = (
 
 def solve(system: System, settings: Settings, start: Array | None = None) -> Solution:
     """Solve a batch, from the multipliers `start` if given. Failures are reported, not raised."""
+    if system.guess is not None:
+        first = solve(replace(system, guess=None), settings, start)
+        # What is left of redundant totals disagrees by the rounding of the first solve.
+        second = settings.replace(method="auto", sampled=True, unreachable="raise")
+        return with_guesses(system, first, lambda rest: solve(rest, second))
     undos = []
     for reduction in REDUCTIONS:
         if reduction.applies(system):
@@ -75,7 +84,8 @@ def solve(system: System, settings: Settings, start: Array | None = None) -> Sol
             _LOG.debug("reduction: %s", reduction.name)
     if settings.method == "ipf" and (obstacle := scaling.why_not_ipf(system)):
         raise InputError(
-            f"method='ipf' cannot serve a problem with {obstacle}. Use method='newton' or 'auto'."
+            f"{keyword('method', 'ipf')} cannot serve a problem with {obstacle}. Use {keyword('method', 'newton')} "
+            "or 'auto'."
         )
 
     solution = _first_solution((*_WRAPPERS, *_SHORTCUTS), Whole(system, settings, solve))
@@ -89,7 +99,7 @@ def solve(system: System, settings: Settings, start: Array | None = None) -> Sol
 
 def shortcut(system: System, settings: Settings) -> Solution | None:
     """Solve a whole batch in one stream through memory, if its structure allows that."""
-    if any(reduction.applies(system) for reduction in REDUCTIONS):
+    if system.guess is not None or any(reduction.applies(system) for reduction in REDUCTIONS):
         return None
     return _first_solution(_SHORTCUTS, Whole(system, settings, solve))
 

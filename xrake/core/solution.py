@@ -32,6 +32,8 @@ class Solution:
         These build on demand the derivative at the solution, and the findings of totals that share a sum.
     variance, covariance, draws
         The uncertainty, if it was asked for. `variance` and `draws` run over the cells and then the totals.
+    guessed
+        The entries that rest on a guess, if there are any.
     """
 
     cells: Array
@@ -46,6 +48,7 @@ class Solution:
     variance: Array | None = None
     covariance: Array | None = None
     draws: Array | None = None
+    guessed: Array | None = None
 
     def linearise(self) -> Derivative:
         assert self.derivative is not None, "the solver's state was dropped"

@@ -5,7 +5,7 @@ Every problem has one form:
     minimise  sum of w f(x, y)  +  sum of v g(z, b)    such that    z = M x,  and x and z keep their bounds.
 
 The cells x have the observations y and the totals z have b. A hard total has an infinite v, and a missing cell has
-no loss. Each total has its own loss g, which is f or a square. The last four fields of `System` say what else
+no loss. Each total has its own loss g, which is f or a square. Four fields of `System` say what else
 binds the cells together.
 """
 
@@ -116,6 +116,8 @@ class System:
     correlation: Array | None = None
     """F by (entry, problem, source), if the errors of the observations have the covariance inv(W) + F F'."""
     smoothing: Smoothing | None = None
+    guess: Array | None = None
+    """The values from which the missing cells move as little as they can, where the totals leave them open."""
 
     @property
     def batch(self) -> int:
@@ -132,6 +134,7 @@ class System:
             measure=take_columns(self.measure, columns),
             shares=tuple(replace(s, combination=take_columns(s.combination, columns)) for s in self.shares),
             correlation=None if self.correlation is None else take_columns(self.correlation, columns),
+            guess=None if self.guess is None else take_columns(self.guess, columns),
         )
 
     def observing(self, columns: Array | slice, values: Array) -> System:

@@ -294,10 +294,12 @@ def conform(
     what: str,
     free: Iterable[Hashable] = (),
     fill: float | None = np.nan,
+    is_lenient: bool = False,
 ) -> xr.Variable:
     """Put a per-entry argument in the order of the axes.
 
     It may also have the dims `free`, which stay as they are. Aggregate labels that it leaves out get `fill`.
+    Another label beside those may be one of them, misspelt, and so is refused unless it `is_lenient`.
     """
     extra = [dim for dim in array.dims if dim not in axes and dim not in free]
     if extra:
@@ -312,7 +314,7 @@ def conform(
         axis = axes[dim]
         found = align.positions(array, dim, axis.index, axis.size, what)
         if found is not None and (found < 0).any():
-            _check_left_out(array.get_index(dim), axis, found, dim, what)
+            _check_left_out(array.get_index(dim), axis, found, what, is_lenient)
         order[dim] = found
     variable = array.variable
     leaves_out = any(found is not None and (found < 0).any() for found in order.values())
@@ -326,8 +328,9 @@ def conform(
     return align.reorder(variable, order, fill)
 
 
-def _check_left_out(theirs: pd.Index, axis: Axis, found: Array, dim: Hashable, what: str) -> None:
+def _check_left_out(theirs: pd.Index, axis: Axis, found: Array, what: str, is_lenient: bool) -> None:
     """Allow an argument to leave out only aggregate labels, and only if it has none in their place."""
+    dim = axis.dim
     left_out = found < 0
     lacking = np.flatnonzero(left_out & axis.is_leaf)
     if len(lacking):
@@ -336,7 +339,7 @@ def _check_left_out(theirs: pd.Index, axis: Axis, found: Array, dim: Hashable, w
             f"{text.labels(theirs)}. It may leave out aggregate labels, but no cell's."
         )
     unmatched = theirs.delete(found[~left_out])
-    if len(unmatched):
+    if len(unmatched) and not is_lenient:
         aggregates = axis.label(np.flatnonzero(left_out))
         raise InputError(
             f"On {dim!r}, {what} has the labels {text.labels(unmatched)}, which the data lacks, and not the "

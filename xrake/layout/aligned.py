@@ -9,7 +9,7 @@ import math
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -27,7 +27,7 @@ Key = Any
 Positions = Mapping[Hashable, Array]
 """For each dim that is cut, the positions of a part in the whole."""
 
-OF_TOTALS = ("values", "weights", "variance", "lower", "upper")
+OF_TOTALS = ("values", "weights", "variance", "covariance", "lower", "upper")
 """The fields of a margin that lie on its own dims."""
 
 
@@ -36,9 +36,11 @@ def is_of_totals(key: Key) -> bool:
     return isinstance(key, tuple) and key[1] in OF_TOTALS
 
 
-def twin(dim: Hashable) -> str:
-    """Name the second copy of a dim in a covariance."""
-    return f"{dim}_2"
+class IntervalScale(NamedTuple):
+    """How the two ends that stand in a `variance` are read."""
+
+    z: float
+    scale: str | None
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,10 @@ class Options:
         `hard`, if it is one selection of labels.
     refuses_nan
         Whether a NaN cell is an unknown that the route cannot impute.
+    shared
+        The dims whose labels share one measure.
+    intervals
+        For the data, under None, and for each margin whose `variance` holds the two ends of an interval.
     """
 
     loss: Loss
@@ -70,6 +76,8 @@ class Options:
     shrink: float | str | None = None
     selection: Mapping[Hashable, object] | None = None
     refuses_nan: bool = False
+    shared: tuple[Hashable, ...] = ()
+    intervals: Mapping[str | None, IntervalScale] = field(default_factory=dict)
 
     @property
     def uncovered_factor(self) -> float:
@@ -134,6 +142,10 @@ class AlignedMargin:
     @property
     def is_bounded(self) -> bool:
         return "lower" in self.arrays or "upper" in self.arrays
+
+    @property
+    def is_uncertain(self) -> bool:
+        return "variance" in self.arrays or "covariance" in self.arrays
 
     @property
     def is_hard(self) -> bool:
@@ -272,17 +284,21 @@ class Aligned:
     def is_uncertain(self) -> bool:
         """Whether the data or any margin does."""
         has_draws = self.draw_axis is not None
-        return (
-            has_draws
-            or self.has_uncertain_data
-            or any("variance" in margin.arrays for margin in self.margins)
-        )
+        return has_draws or self.has_uncertain_data or any(margin.is_uncertain for margin in self.margins)
 
     @property
     def is_shrunk(self) -> bool:
         """Whether a sample covariance is shrunk toward its diagonal."""
         of_draws = self.options.weighting == "inverse_covariance" and self.draw_axis is not None
         return of_draws or "errors" in self.arguments
+
+    @property
+    def has_chi_square(self) -> bool:
+        """Whether the weights are the inverse of the uncertainty, and every cell is free to follow its own."""
+        are_tied = self.options.smooth is not None or "same" in self.arguments
+        return (
+            bool(self.options.weighting) and not are_tied and not any(margin.split for margin in self.margins)
+        )
 
     @cached_property
     def variables(self) -> dict[Key, xr.Variable]:

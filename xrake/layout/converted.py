@@ -18,7 +18,7 @@ from xrake.errors import InputError
 from xrake.labels.numeric import numeric
 from xrake.layout.layout import Layout
 from xrake.layout.targets import Target
-from xrake.margin import Margin
+from xrake.margin import IN_ITS_UNITS, Margin, rescaled
 
 _BETWEEN_YEARS = 300 * steps.DAY
 """A gap this long among the steps of one mean parts the years of a climatology."""
@@ -54,7 +54,7 @@ def _converted(layout: Layout, target: Target) -> Margin:
         ours = ours * conversion.read(text, what)
     slope, offset = _conversion(layout, target, ours, " times ".join(map(repr, texts)))
 
-    def apply(value: Any, power: int = 1) -> xr.DataArray:
+    def apply(name: str, value: Any) -> xr.DataArray:
         array = numeric(value, target.what)
         factor: Any = slope
         if isinstance(slope, xr.Variable):
@@ -62,7 +62,7 @@ def _converted(layout: Layout, target: Target) -> Margin:
                 slope, {dim: target.values[dim] for dim in slope.dims if dim in target.values.coords}
             )
         with xr.set_options(keep_attrs=True, arithmetic_join="left"):
-            found = array.astype(float) * factor**power + offset * (power == 1)
+            found = rescaled(name, array.astype(float), factor, offset)
         # What described the stored numbers no longer holds.
         found.attrs = {
             key: value
@@ -72,9 +72,8 @@ def _converted(layout: Layout, target: Target) -> Margin:
         found.encoding = {key: value for key, value in array.encoding.items() if str(key).startswith("xrake")}
         return found.assign_attrs(units=spelling.product(texts))
 
-    powers = {"values": 1, "lower": 1, "upper": 1, "variance": 2}
-    given = {name: value for name in powers if (value := getattr(margin, name)) is not None}
-    changes: dict[str, Any] = {name: apply(value, powers[name]) for name, value in given.items()}
+    given = {name: value for name in IN_ITS_UNITS if (value := getattr(margin, name)) is not None}
+    changes: dict[str, Any] = {name: apply(name, value) for name, value in given.items()}
     return replace(margin, **changes)
 
 

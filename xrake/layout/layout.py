@@ -18,18 +18,20 @@ from xrake.core.arrays import Array
 from xrake.core.losses import find_loss
 from xrake.correlations import Residuals
 from xrake.errors import InputError
+from xrake.interval import END, quantile
 from xrake.labels import align, text
 from xrake.labels.axes import Axis, as_aggregate, conform, default_aggregates, read_axes
 from xrake.labels.numeric import numeric
-from xrake.layout.aligned import OF_TOTALS, Aligned, AlignedMargin, Options, twin
+from xrake.layout.aligned import OF_TOTALS, Aligned, AlignedMargin, IntervalScale, Options
 from xrake.layout.groups import Grouping
+from xrake.layout.shared import shared_among
 from xrake.layout.shares import dims_within, normalised_dims
 from xrake.layout.targets import Target
 from xrake.margin import LACKS_COMBINATIONS, Margin
-from xrake.names import listed
+from xrake.names import listed, twin
 from xrake.options import PAST, Neighbours, Statement
 
-_PER_ENTRY = ("weights", "lower", "upper", "measure", "variance", "same")
+_PER_ENTRY = ("weights", "lower", "upper", "measure", "variance", "same", "guess")
 """The arguments that give a number for each entry of the data."""
 
 
@@ -56,6 +58,8 @@ class Layout:
         The dims that some total sums over, or along which cells move together; the others are the `batch`.
     shared_within
         For each margin of shares, its dims that divide one problem into groups with a whole of their own.
+    shared
+        The dims whose labels share one measure.
     arguments
         The arrays of `_PER_ENTRY`, `hard` and `missing`, where given, in the data's order.
     """
@@ -112,11 +116,18 @@ class Layout:
         }
 
         self.arguments: dict[str, xr.Variable] = {}
-        for name in _PER_ENTRY:
-            value = getattr(statement, name)
+        self.shared = listed(statement.shared_measure)
+        given = {name: getattr(statement, name) for name in _PER_ENTRY}
+        given["measure"] = shared_among(statement.measure, self.data, self.shared, self.aggregated)
+        for name, value in given.items():
             if value is not None and not isinstance(value, str):
                 array = numeric(value, argument(name))
-                self.arguments[name] = conform(array, self.axes, argument(name), free=[self.draws])
+                # The measure of an aggregate is never read, and an ancestor that was added has no other spelling.
+                is_lenient = name == "measure" or bool(statement.ancestors)
+                variable = conform(array, self.axes, argument(name), [self.draws, END], is_lenient=is_lenient)
+                if name == "measure":
+                    variable = self._in_order_of_draws(variable, array, argument(name))
+                self.arguments[name] = variable
         if statement.hard is not None:
             self.arguments["hard"] = self._hard_mask(statement.hard)
         if isinstance(statement.missing, xr.DataArray):
@@ -129,6 +140,8 @@ class Layout:
         dims.update(getattr(statement.same, "dims", ()))
         if statement.weighting == "inverse_covariance":
             dims.update(dim for dim in self.axes if twin(dim) in getattr(statement.covariance, "dims", ()))
+        for margin in statement.margins.values():
+            dims.update(dim for dim in self.axes if twin(dim) in getattr(margin.covariance, "dims", ()))
         return dims - set(statement.batch_dims)
 
     def target(self, name: str) -> Target:
@@ -155,6 +168,11 @@ class Layout:
             smooth=statement.smooth if isinstance(statement.smooth, Neighbours) else None,
             shrink=getattr(statement.covariance, "shrink", None),
             selection=statement.hard if isinstance(statement.hard, dict) else None,
+            shared=tuple(self.shared),
+            intervals={
+                name: IntervalScale(quantile(interval.confidence), interval.scale)
+                for name, interval in statement.intervals.items()
+            },
         )
         draw_axis = None
         if (source := self.draw_source) is not None:
@@ -186,9 +204,8 @@ class Layout:
             codes[dim] = known[first]
             if not waits:
                 strangers[dim] = first.matched.strangers
-        arrays = {
-            name: self._totals_of(target) if name == "values" else target.own(name) for name in OF_TOTALS
-        }
+        values = self._in_order_of_draws(align.dense(target.values.variable), target.values, target.what)
+        arrays = {name: values if name == "values" else target.own(name) for name in OF_TOTALS}
         lacks_combinations = target.values.encoding.get(LACKS_COMBINATIONS, False)
         lacking = [dim for dim, found in codes.items() if found.chunks is not None or found.values.min() < 0]
         lacking += [dim for dim, found in target.kept.items() if found.min() < 0]
@@ -227,11 +244,12 @@ class Layout:
         twins: dict[Hashable, Axis] = {
             twin(dim): axis for dim, axis in self.axes.items() if twin(dim) in array.dims
         }
-        needed = [name for dim in self.summed for name in (dim, twin(dim))]
-        if not set(needed) <= set(array.dims) <= {*self.axes, *twins}:
+        needed = list(self.summed) + [dim for dim in self.batch if twin(dim) in twins]
+        if not twins or not set(needed) <= set(array.dims) <= {*self.axes, *twins}:
             raise InputError(
                 f"{argument('covariance')} has the dims {text.labels(array.dims)}, but needs "
-                f"{', '.join(map(repr, needed))}. For independent values, pass {keyword('variance')} instead."
+                f"{', '.join(map(repr, needed))}, and the twins of some, such as {twin((needed or self.dims)[0])!r}. "
+                f"For independent values, pass {keyword('variance')} instead."
             )
         return {"covariance": conform(array, self.axes | twins, "covariance")}
 
@@ -256,10 +274,12 @@ class Layout:
         return bounds.middles(self.data.coords.variables[dim])
 
     def _draw_source(self) -> xr.DataArray | None:
-        """Find the first array that has the draws: the data, or else a margin."""
+        """Find the first array that has the draws: the data, or else a margin, or else the measure."""
         if self.draws is None:
             return None
         arrays = [self.data] + [target.values for target in self.targets]
+        if isinstance(self.statement.measure, xr.DataArray):
+            arrays.append(self.statement.measure)
         with_draws = [array for array in arrays if self.draws in array.dims]
         if not with_draws:
             raise InputError(
@@ -273,18 +293,17 @@ class Layout:
             )
         return source
 
-    def _totals_of(self, target: Target) -> xr.Variable:
-        """Give a margin's values, with its draws in the order of the data's."""
+    def _in_order_of_draws(self, variable: xr.Variable, array: xr.DataArray, what: str) -> xr.Variable:
+        """Put the draws of a variable, whose labels the `array` has, in the order of the data's."""
         dim = self.draws
-        variable = align.dense(target.values.variable)
         if self.draw_source is None or dim not in variable.dims:
             return variable
         labels = align.index_of(self.draw_source, dim, "The data")
         count = self.draw_source.sizes[dim]
-        found = align.positions(target.values, dim, labels, count, target.what)
+        found = align.positions(array, dim, labels, count, what)
         lacks_a_draw = found is not None and (found < 0).any()
         if variable.sizes[dim] != count or lacks_a_draw:
-            raise InputError(f"The draws of {target.what} along {dim!r} are not those of the data.")
+            raise InputError(f"The draws of {what} along {dim!r} are not those of the data.")
         return align.reorder(variable, {dim: found})
 
     def _mask(self, mask: xr.DataArray, name: str) -> xr.Variable:

@@ -12,12 +12,14 @@ from xrake.advice import argument, either, keyword
 from xrake.cf import periods
 from xrake.core.arrays import Array
 from xrake.errors import InputError
+from xrake.interval import END
 from xrake.labels import align, text
 from xrake.labels.axes import Axis, conform
 from xrake.labels.codes import Overlaps
 from xrake.labels.numeric import numeric
 from xrake.layout.groups import Grouping, by_key, find_grouping
 from xrake.margin import Margin
+from xrake.names import twin
 from xrake.options import Statement
 
 
@@ -168,7 +170,17 @@ class Target:
             return None
         what = f"{name} of {self.what}"
         array = numeric(value, what)
-        return align.dense(conform(array, self.axes, what))
+        if name != "covariance":
+            return align.dense(conform(array, self.axes, what, free=[END]))
+        twins: dict[Hashable, Axis] = {
+            twin(dim): axis for dim, axis in self.axes.items() if {dim, twin(dim)} <= set(array.dims)
+        }
+        if not twins:
+            raise InputError(
+                f"The {what} has the dims {text.labels(array.dims)}, but needs some of {text.labels(self.axes)} with "
+                "their twins, whose names end in _2. For independent totals, give a variance instead."
+            )
+        return align.dense(conform(array, {**self.axes, **twins}, what))
 
     def with_totals(self, margin: Margin) -> Target:
         """Take other numbers on the same labels, which stay matched."""

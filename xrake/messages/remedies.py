@@ -166,7 +166,7 @@ def _uncertain_totals(model: Model, found: Finding) -> list[str]:
     is_chosen = np.zeros(model.system.operator.totals, bool)
     names = []
     for target, span in _margins_of(model, found):
-        if "variance" in target.arrays and target.is_hard:
+        if target.is_uncertain and target.is_hard:
             is_chosen[span] = True
             names.append(target.what)
     if not names or not Trials(model, found).with_soft(is_chosen):

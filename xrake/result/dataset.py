@@ -6,16 +6,20 @@ import json
 import os
 from collections.abc import Callable, Hashable, Mapping
 
+import numpy as np
 import xarray as xr
 
 from xrake._version import __version__
+from xrake.core.arrays import Array
 from xrake.core.solution import Status
 from xrake.correlations import Smooth
+from xrake.errors import InputError
+from xrake.labels import align
 from xrake.labels.origin import Origin, origin_of
 from xrake.labels.spelling import Labelled
-from xrake.layout.aligned import AlignedMargin, twin
+from xrake.layout.aligned import AlignedMargin
 from xrake.layout.layout import Layout
-from xrake.names import listed
+from xrake.names import listed, twin
 from xrake.result import companions, metadata, references
 from xrake.result.metadata import Attrs
 from xrake.result.schema import Role, Schema
@@ -44,11 +48,38 @@ def build(layout: Layout, schema: Schema, arrays: Mapping[str, xr.Variable]) -> 
         added |= margin_coordinates(layout, margin)
     if added:
         result = result.assign_coords(added)
+    result = with_every_ancestor(result, layout)
     result = companions.attach(result, layout.data, layout.statement.dataset)
     result = as_typed(result, layout)
     metadata.tidy_coordinates(result)
     metadata.store_alike(result, layout.data, layout.statement.dataset)
     return result
+
+
+def with_every_ancestor(result: xr.Dataset, layout: Layout) -> xr.Dataset:
+    """Add, as NaN, the ancestors of which the data holds only some leaves."""
+    for dim, labels in layout.statement.ancestors.items():
+        for name in {dim, twin(dim)} & set(result.dims):
+            found = result.get_index(name).get_indexer(labels)
+            variables = {
+                key: _padded(str(key), result.variables[key], name, found) for key in result.data_vars
+            }
+            coords = result.coords.to_dataset().reindex({name: labels.to_numpy()}).coords
+            result = xr.Dataset(variables, coords, result.attrs)
+    return result
+
+
+def _padded(name: str, variable: xr.Variable, dim: Hashable, found: Array) -> xr.Variable:
+    if dim not in variable.dims:
+        return variable
+    is_role = name.partition("_")[0] == "role"
+    if not is_role and (found < 0).any() and align.is_sparse(variable) and variable.data.fill_value == 0:
+        raise InputError(
+            f"The hierarchy of {dim!r} has ancestors of which the data holds only some leaves. Those are NaN, which a "
+            "sparse array of zeros cannot leave out. Cut the hierarchy down to the data's labels."
+        )
+    padded = align.reorder(variable, {dim: found}, int(Role.NOT_GIVEN) if is_role else np.nan)
+    return xr.Variable(padded.dims, padded.data.astype(np.int8) if is_role else padded.data, variable.attrs)
 
 
 def as_typed(result: Labelled, layout: Layout) -> Labelled:
@@ -107,6 +138,8 @@ def _variable_attrs(layout: Layout, schema: Schema) -> dict[Hashable, Attrs]:
         "iterations": {"long_name": "steps of the solver", "units": "1"},
         "residual": {"long_name": "largest relative gap between a total and its cells", "units": "1"},
         "rounding_miss": {"long_name": "largest gap between a given total, as fitted, and its rounded cells"},
+        "chi_square": {"long_name": "sum of the squared moves, in standard errors", "units": "1"},
+        "degrees_of_freedom": {"long_name": "degrees of freedom of the chi-square", "units": "1"},
         "shrink": {"long_name": "share of the diagonal in the covariance of the errors", "units": "1"},
         "uncovered": {"long_name": "share of the observed data that lies under no total", "units": "1"},
     }
@@ -123,6 +156,10 @@ def _variable_attrs(layout: Layout, schema: Schema) -> dict[Hashable, Attrs]:
             f"given_{name}": {"long_name": f"given {target.margin.how}s of margin {name}"} | units,
             f"variance_{name}": {"long_name": f"variance of the raked totals of margin {name}"}
             | squared_units,
+            f"score_{name}": {
+                "long_name": f"moves of the soft totals of margin {name}, in standard errors",
+                "units": "1",
+            },
             f"multiplier_{name}": {"long_name": f"dual values of margin {name}"},
             f"role_{name}": metadata.flags(Role, f"role of each total of margin {name}"),
         }
@@ -163,6 +200,9 @@ def _global_attrs(layout: Layout, schema: Schema) -> Attrs:
         "uncertainty": request.uncertainty if statement.is_uncertain else None,
         "draws": None if layout.draws is None else str(layout.draws),
         "samples": schema.sizes.get(schema.sample_dim),
+        "distribution": None if request.distribution == "normal" else request.distribution,
+        "confidence": request.confidence and float(request.confidence),
+        "shared_measure": ", ".join(map(str, layout.shared)),
         "max_iter": request.max_iter,
         "integers": rounding if request.integers else None,
         "covariance_note": schema.no_covariance,

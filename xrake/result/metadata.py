@@ -167,6 +167,8 @@ def describe(data: xr.DataArray, names: Container[str]) -> dict[Hashable, Attrs]
         "variance": {"long_name": f"variance of raked {title}"} | like_squares,
         "standard_error": {"long_name": f"standard error of raked {title}"} | error_name | like_values,
         "covariance": {"long_name": f"covariance of raked {title}"} | like_squares,
+        "raked_lower": {"long_name": f"lower limit of raked {title}"} | like_values,
+        "raked_upper": {"long_name": f"upper limit of raked {title}"} | like_values,
         "raked_draws": {"long_name": f"raked draws of {title}"} | like_values,
         "rounded": {"long_name": f"raked {title} in whole numbers"} | like_values,
         "multiplier": {"long_name": "dual value of each given aggregate"},

@@ -47,6 +47,7 @@ def entry_figures(after: Array, before: Array, flat_positions: Array | None, top
     Either array may be a dask array, and then so are the figures. For a sparse result the arrays hold the
     stored values, and `flat_positions` says where those lie.
     """
+    table: Any
     if hasattr(after, "dask") or hasattr(before, "dask"):
         table = _lazy_table(after, before, top)
     else:

@@ -11,15 +11,21 @@ import xarray as xr
 
 from xrake.assembly.amounts import to_amounts
 from xrake.assembly.assemble import Model
+from xrake.assembly.empty import EmptyPlaces
 from xrake.assembly.entries import Entries
-from xrake.assembly.noise import full_scale, observed_variance
+from xrake.assembly.intervals import limits_of
+from xrake.assembly.noise import full_scale, input_variance
 from xrake.core.arrays import Array, ratio, times
 from xrake.core.operators.operator import Operator
 from xrake.core.reductions.split import WHOLE
 from xrake.core.solution import Solution
 from xrake.core.system import Finding, Kind, Side
+from xrake.core.uncertainty.limits import quantiles
 from xrake.core.uncertainty.noise import Noise
-from xrake.layout.aligned import AlignedMargin, twin
+from xrake.interval import quantile
+from xrake.layout.aligned import AlignedMargin
+from xrake.names import twin
+from xrake.result import fit
 from xrake.result.schema import Role, Schema
 
 _ROLES = {Kind.RECONCILED: Role.RECONCILED, Kind.SKIPPED: Role.SKIPPED, Kind.SPREAD: Role.SPREAD}
@@ -34,12 +40,15 @@ def variables(
 ) -> dict[str, xr.Variable]:
     """Every variable of the schema but `rounded`, in the user's units."""
     entries = model.entries
+    aligned = entries.aligned
     n_cells = entries.grid.cells
     cells, totals = _as_values(model, solution.cells, solution.totals)
     totals, residual = _after_clipping(model, solution, cells, totals)
     cells = zero_dropped(model, solution, cells)
     if model.scales.void.any():
         totals = np.where(model.scales.void, np.nan, totals)
+    if (empty := EmptyPlaces.of(model)) is not None:
+        totals = empty.filled(np.concatenate([cells, totals]))[n_cells:]
     observed_cells, given_totals = model.observed
     by_total = {
         "fitted": totals,
@@ -52,24 +61,26 @@ def variables(
     out = {"raked": entries.write(cells, totals)}
     if "observed" in schema.variables:
         out["observed"] = entries.write(observed_cells, given_totals)
-    if noise is not None and "observed_variance" in schema.variables:
-        out["observed_variance"] = observed_variance(model, noise)
-    if solution.variance is not None:
-        unknown = np.isnan(np.concatenate([cells, totals]))
-        variance = to_amounts(solution.variance, full_scale(model), power=-2)
-        variance = np.where(unknown, np.nan, variance)
-        variance[:n_cells] = zero_dropped(model, solution, variance[:n_cells])
-        standard_error = np.sqrt(variance)
-        by_total["variance"] = variance[n_cells:]
-        out["variance"] = entries.write(variance[:n_cells], variance[n_cells:])
-        out["standard_error"] = entries.write(standard_error[:n_cells], standard_error[n_cells:])
+    if noise is not None:
+        by_entry = _uncertainty(model, schema, solution, noise, np.concatenate([cells, totals]), empty)
+        by_total["variance"] = by_entry["variance"][n_cells:]
+        if aligned.has_uncertain_data or aligned.options.weighting:
+            before = input_variance(model, noise)
+            by_entry["observed_variance"] = to_amounts(before, full_scale(model), -2)
+        if aligned.options.weighting:
+            by_total["score"] = fit.scores(model, solution, before, roles)[n_cells:]
+        if aligned.has_chi_square:
+            statistic, freedom = fit.chi_square(model, solution, before, roles)
+            out["chi_square"] = entries.per_problem(statistic)
+            out["degrees_of_freedom"] = entries.per_problem(freedom)
+        for name in by_entry.keys() & schema.variables.keys():
+            extra = [schema.sample_dim] if name == "raked_draws" else []
+            out[name] = entries.write(by_entry[name][:n_cells], by_entry[name][n_cells:], extra)
         if solution.covariance is not None and schema.twinned is not None:
-            scale = np.where(unknown, np.nan, full_scale(model))
+            scale = np.where(np.isnan(by_entry["variance"]), np.nan, full_scale(model))
+            if empty is not None:
+                scale[empty.totals] = np.nan
             out["covariance"] = _covariance(entries, schema.twinned, solution.covariance, scale)
-    if solution.draws is not None:
-        cell_draws, total_draws = _as_values(model, solution.draws[:n_cells], solution.draws[n_cells:])
-        cell_draws = zero_dropped(model, solution, cell_draws)
-        out["raked_draws"] = entries.write(cell_draws, total_draws, [schema.sample_dim])
     if "multiplier" in schema.variables:
         cell_multipliers = np.broadcast_to(np.nan, cells.shape)
         cell_roles = np.broadcast_to(np.int8(Role.CELL), cells.shape)
@@ -92,6 +103,50 @@ def variables(
     if "shrink" in schema.variables and model.shrink is not None:
         out["shrink"] = entries.per_problem(np.broadcast_to(model.shrink, solution.status.shape).copy())
     return out
+
+
+def _uncertainty(
+    model: Model, schema: Schema, solution: Solution, noise: Noise, raked: Array, empty: EmptyPlaces | None
+) -> dict[str, Array]:
+    """The variance of every entry, and any draws and limits. What rests on a guess has none."""
+    n_cells = model.entries.grid.cells
+    assert solution.variance is not None
+    variance = to_amounts(solution.variance, full_scale(model), power=-2)
+    unknown = np.isnan(raked) if solution.guessed is None else np.isnan(raked) | solution.guessed
+    variance = np.where(unknown, np.nan, variance)
+    variance[:n_cells] = zero_dropped(model, solution, variance[:n_cells])
+    found = {"variance": variance}
+    if solution.draws is not None:
+        draws = found["raked_draws"] = _draws(model, solution, solution.draws)
+        if empty is not None:
+            variance[empty.totals] = empty.filled(draws)[empty.totals].var(axis=2, ddof=1)
+    elif empty is not None:
+        variance[empty.totals] = np.where(unknown[empty.totals], np.nan, empty.variance(noise))
+    found["standard_error"] = np.sqrt(variance)
+
+    if (confidence := schema.request.confidence) is not None:
+        if solution.draws is None:
+            ends = limits_of(model, raked, found["standard_error"], quantile(confidence))
+        else:
+            ends = quantiles(draws, confidence)
+        for name, end in zip(("raked_lower", "raked_upper"), ends, strict=True):
+            found[name] = np.where(np.isnan(variance), np.nan, end)
+    return found
+
+
+def _draws(model: Model, solution: Solution, amounts: Array) -> Array:
+    """The raked draws of every entry, in the user's units. They take the place of the `amounts`."""
+    n_cells = model.entries.grid.cells
+    of_cells, of_totals = amounts[:n_cells], amounts[n_cells:]
+    cells, totals = _as_values(model, of_cells, of_totals)
+    cells = zero_dropped(model, solution, cells)
+    if cells is not of_cells:
+        of_cells[...] = cells
+    if totals is not of_totals:
+        of_totals[...] = totals
+    if model.scales.void.any():
+        of_totals[np.broadcast_to(model.scales.void, of_totals.shape[:2])] = np.nan
+    return amounts
 
 
 def zero_dropped(model: Model, solution: Solution, cells: Array) -> Array:

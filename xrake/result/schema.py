@@ -13,8 +13,8 @@ from xrake.advice import argument, either, keyword
 from xrake.core.machine import memory
 from xrake.errors import InputError
 from xrake.labels import text
-from xrake.layout.aligned import Aligned, twin
-from xrake.names import listed
+from xrake.layout.aligned import Aligned
+from xrake.names import listed, twin
 from xrake.options import Request
 
 Variables = dict[str, tuple[tuple[Hashable, ...], DTypeLike]]
@@ -163,6 +163,9 @@ class Schema:
         if aligned.is_uncertain:
             out["variance"] = (dims, float)
             out["standard_error"] = (dims, float)
+        if self.request.confidence is not None:
+            out["raked_lower"] = (dims, float)
+            out["raked_upper"] = (dims, float)
         if self.twinned is not None:
             out["covariance"] = ((*dims, *map(twin, self.twinned)), float)
         if self.sample_dim is not None:
@@ -186,6 +189,8 @@ class Schema:
             out[f"role_{target.name}"] = (margin_dims, np.int8)
             if aligned.is_uncertain:
                 out[f"variance_{target.name}"] = (margin_dims, float)
+            if aligned.options.weighting:
+                out[f"score_{target.name}"] = (margin_dims, float)
 
         batch = tuple(aligned.batch)
         out["solver_status"] = (batch, np.int8)
@@ -194,6 +199,9 @@ class Schema:
         out["uncovered"] = (batch, float)
         if self.request.integers:
             out["rounding_miss"] = (batch, float)
+        if aligned.has_chi_square:
+            out["chi_square"] = (batch, float)
+            out["degrees_of_freedom"] = (batch, np.int64)
         out["doubts"] = (batch, np.int32)
         if aligned.is_shrunk:
             out["shrink"] = (batch, float)

@@ -10,14 +10,21 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xrake.core.arrays import Array
+from xrake.core.arrays import Array, largest_first
+from xrake.core.solution import Status
 from xrake.labels import align, html, text
 from xrake.result import warned
 from xrake.result.moves import entry_figures, is_relative, shown_units
-from xrake.result.views import flag, margin_names, require_result
+from xrake.result.schema import Role
+from xrake.result.views import margin_names, require, variance_of
 
 _EVENTS = ("reconciled", "skipped", "spread")
 """The roles whose totals are listed by label, and not only counted."""
+
+_OF_A_PROBLEM = (
+    "solver_status iterations residual uncovered doubts rounding_miss chi_square degrees_of_freedom".split()
+)
+"""The variables that have one value for each problem. A result that was cut down may lack any."""
 
 _VARIANCE_SAMPLE = 2_000_000
 """About the most entries behind the median variance ratio, since a median needs them all in memory."""
@@ -71,6 +78,12 @@ class Summary:
         With whole numbers, the most by which their sum misses a total.
     layouts : list of str
         For each table whose place was guessed, the flags that would state it.
+    chi_square, degrees_of_freedom : number or None
+        Under weights from the uncertainty, those of the fit, over the whole batch.
+    conflicts : list of dict
+        The ``labels`` of the observations that moved by the most standard errors, and that ``score``.
+    confidence : float or None
+        That of any limits, which each entry of `moved` then has as ``lower`` and ``upper``.
     """
 
     sizes: dict[str, int]
@@ -94,6 +107,10 @@ class Summary:
     skipped: list[str] = field(default_factory=list)
     rounding_miss: float | None = None
     layouts: list[str] = field(default_factory=list)
+    chi_square: float | None = None
+    degrees_of_freedom: int | None = None
+    conflicts: list[dict[str, Any]] = field(default_factory=list)
+    confidence: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The same figures as plain values, ready for JSON; None stands for NaN."""
@@ -110,6 +127,7 @@ class Summary:
         for number, (labels, before, after, change) in enumerate(moves):
             line = f"{labels:<{width}}  {before} -> {after}" + f" ({change})" * bool(change)
             rows.append(("" if number else "Moved most:", line))
+        rows += [("" if number else "Conflicts:", words) for number, words in enumerate(self._conflicts())]
         rows += [("Layout:", words) for words in self.layouts]
         rows += [("Not read:", words) for words in self.skipped]
         rows += [("Warning:", message) for message in self.warnings]
@@ -117,6 +135,7 @@ class Summary:
 
     def _repr_html_(self) -> str:
         notes = {
+            "Conflicts": "\n".join(self._conflicts()),
             "Layout": "\n".join(self.layouts),
             "Not read": "\n".join(self.skipped),
             "Warnings": "\n\n".join(self.warnings),
@@ -128,9 +147,13 @@ class Summary:
         shape = " x ".join(f"{size:,} {dim}" for dim, size in self.sizes.items())
         settings = ", ".join(f"{key}={value}" for key, value in self.settings.items())
         rows = {
-            "Raked": f"{shape}; {settings}",
-            "Problems": f"{_counts(self.problems)}; iterations: {self.iterations}",
-            "Totals": f"{_counts(self.totals)}; largest residual {self.residual:.1e}",
+            "Raked": _joined(shape, settings) or "one entry",
+            "Problems": _joined(
+                _counts(self.problems), f"iterations: {self.iterations}" * bool(self.problems)
+            ),
+            "Totals": _joined(
+                _counts(self.totals), f"largest residual {self.residual:.1e}" * bool(self.problems)
+            ),
         }
         if self.rounding_miss is not None:
             miss = self.rounding_miss
@@ -142,7 +165,7 @@ class Summary:
         is_batch = sum(self.problems.values()) > 1
         if is_batch and self.uncovered > 0:
             coverage = f"up to {coverage}"
-        rows["Coverage"] = coverage
+        rows["Coverage"] = "" if np.isnan(self.uncovered) else coverage
         rows["Entries"] = _counts({"negative": self.negative, "filled in": self.imputed, "NaN": self.unknown})
         if self.factors is not None and self.relative:
             rows["Factors"] = f"from {self.factors[0]:.4g} to {self.factors[1]:.4g}"
@@ -150,7 +173,18 @@ class Summary:
             rows["Sample"] = f"effective size {self.effective_sample_size:,.1f} (Kish)"
         if self.variance_ratio is not None:
             rows["Variance"] = f"median {self.variance_ratio:.2f} of the observed"
+        if self.chi_square is not None:
+            rows["Fit"] = (
+                f"chi-square {_figure(self.chi_square, digits=4)} on {self.degrees_of_freedom:,} degrees of freedom"
+            )
+        if self.confidence is not None:
+            rows["Limits"] = f"{100 * self.confidence:g}%, in brackets"
         return rows
+
+    def _conflicts(self) -> list[str]:
+        return [
+            f"{entry['labels']} moved by {entry['score']:+,.1f} standard errors" for entry in self.conflicts
+        ]
 
     def _moves(self) -> list[tuple[str, str, str, str]]:
         """Word the labels of each large move, its values before and after, and the change."""
@@ -162,13 +196,20 @@ class Summary:
                 change = f"{(after - before) / abs(before):+.1%}" if before else ""
             else:
                 change = f"{_figure(after - before, '+', 4)} {self.units}".rstrip()
-            moves.append((entry["labels"], _figure(before), _figure(after), change))
+            limits = ""
+            if entry.get("lower") is not None:
+                limits = f" [{_figure(entry['lower'], digits=4)}, {_figure(entry['upper'], digits=4)}]"
+            moves.append((entry["labels"], _figure(before), _figure(after) + limits, change))
         return moves
 
 
 def _figure(value: float, sign: str = "", digits: int = 6) -> str:
     """Write a number as a table would: with commas, and with no exponent unless it is vast or tiny."""
     return f"{value:{sign},.0f}" if 10 ** (digits - 1) <= abs(value) < _VAST else f"{value:{sign},.{digits}g}"
+
+
+def _joined(*parts: str) -> str:
+    return "; ".join(filter(None, parts))
 
 
 def _counts(counts: dict[str, int]) -> str:
@@ -178,24 +219,28 @@ def _counts(counts: dict[str, int]) -> str:
 
 def summarize(result: xr.Dataset, top: int = 5) -> Summary:
     """Summarise a result, with the `top` entries that moved most."""
-    require_result(result)
-    margin_roles = [f"role_{name}" for name in margin_names(result)]
+    require(result, "raked", "observed")
+    if (variance := variance_of(result)) is not None:
+        result = result.assign(variance=variance)
+    margin_roles = margin_names(result, "role")
+    scores = margin_names(result, "score")
 
     # These are computed together, so that they share one solve of a lazy result.
     reduced = _entry_figures(result, top)
-    optional = [name for name in ("doubts", "rounding_miss") if name in result]
-    small = result[[*margin_roles, "solver_status", "iterations", "residual", "uncovered", *optional]]
+    small = result[[*margin_roles, *scores, *(name for name in _OF_A_PROBLEM if name in result)]]
     small = small.reset_coords(drop=True)
     figures = xr.merge([reduced, small], combine_attrs="override", compat="override").compute()
 
     role_names = ["role", *margin_roles] if "role" in result else margin_roles
     totals, events = _count_roles(result, figures, role_names)
-
-    status = figures["solver_status"]
     problems = {}
-    for meaning in status.attrs["flag_meanings"].split():
-        problems[meaning] = int((status == flag(status, meaning)).sum())
+    if "solver_status" in figures:
+        problems = {status.name.lower(): int((figures["solver_status"] == status).sum()) for status in Status}
 
+    def largest(name: str) -> float:
+        return float(np.fmax.reduce(figures[name].values, axis=None)) if name in figures else np.nan
+
+    has_fit = "chi_square" in figures and "degrees_of_freedom" in figures
     settings = {}
     for key in ("loss", "method", "weights", "smooth", "same", "uncertainty", "samples", "integers"):
         if key in result.attrs:
@@ -206,15 +251,15 @@ def summarize(result: xr.Dataset, top: int = 5) -> Summary:
         sizes={str(dim): size for dim, size in result["raked"].sizes.items()},
         settings=settings,
         problems=problems,
-        iterations=int(figures["iterations"].max()),
-        residual=float(np.fmax.reduce(figures["residual"].values, axis=None)),
+        iterations=int(figures["iterations"].max()) if "iterations" in figures else 0,
+        residual=largest("residual"),
         totals=totals,
         events=events,
-        uncovered=float(figures["uncovered"].max()),
+        uncovered=largest("uncovered"),
         negative=int(figures["negative"]),
         imputed=int(figures["imputed"]),
         unknown=int(figures["unknown"]),
-        moved=_moved(result["raked"], figures["largest"].values),
+        moved=_moved(result, figures["largest"].values),
         variance_ratio=_median(figures["ratios"].values) if "ratios" in figures else None,
         warnings=warned.messages(result, figures.get("doubts")),
         relative=is_relative(result, bool(figures["both_signs"])),
@@ -224,7 +269,34 @@ def summarize(result: xr.Dataset, top: int = 5) -> Summary:
         skipped=json.loads(result.attrs.get("skipped", "[]")),
         layouts=json.loads(result.attrs.get("table_layouts", "[]")),
         rounding_miss=float(figures["rounding_miss"].max()) if "rounding_miss" in figures else None,
+        chi_square=float(figures["chi_square"].sum()) if has_fit else None,
+        degrees_of_freedom=int(figures["degrees_of_freedom"].where(figures["chi_square"].notnull()).sum())
+        if has_fit
+        else None,
+        conflicts=_conflicts(result, figures, scores, top),
+        confidence=float(result.attrs["confidence"])
+        if "confidence" in result.attrs and "raked_lower" in result
+        else None,
     )
+
+
+def _conflicts(result: xr.Dataset, figures: xr.Dataset, scores: list[str], top: int) -> list[dict[str, Any]]:
+    """List the entries and the soft totals that moved by the most standard errors."""
+    found: list[dict[str, Any]] = []
+    for flat, _, score in figures["scores"].values if "scores" in figures else ():
+        position = np.unravel_index(int(flat), result["raked"].shape)
+        found.append({"labels": _place(result["raked"], position), "score": float(score)})
+    for name in scores:
+        values = np.nan_to_num(figures[name].values).ravel()
+        for flat in largest_first(np.abs(values), top):
+            place = _place(result[name], np.unravel_index(flat, result[name].shape))
+            what = f"margin {name.removeprefix('score_')!r}"
+            found.append({"labels": f"{what} at {place}" if place else what, "score": float(values[flat])})
+    return [
+        entry
+        for entry in sorted(found, key=lambda entry: -abs(entry["score"]))[:top]
+        if abs(entry["score"]) > _UNMOVED
+    ]
 
 
 def _count_roles(
@@ -237,8 +309,9 @@ def _count_roles(
         role = figures[name] if name in figures else result[name]
         values, position_of = _flatten(role)
         # The first role is that of a cell.
-        for meaning in role.attrs["flag_meanings"].split()[1:]:
-            found = np.flatnonzero(values == flag(role, meaning))
+        for kind in list(Role)[1:]:
+            meaning = kind.name.lower()
+            found = np.flatnonzero(values == kind)
             totals[meaning] = totals.get(meaning, 0) + len(found)
             if meaning in _EVENTS and len(found):
                 labels = events.get(meaning, [])
@@ -283,6 +356,12 @@ def _entry_figures(result: xr.Dataset, top: int) -> xr.Dataset:
         figures["sum_of_squares"] = ((), np.nansum(arrays["raked"] ** 2))
     if "observed_variance" in arrays and "variance" in arrays:
         figures["ratios"] = (("ratio",), _variance_ratios(arrays["variance"], arrays["observed_variance"]))
+    if "weights" in result.attrs and "observed_variance" in arrays:
+        is_scored = arrays["observed_variance"] > 0
+        errors = np.sqrt(np.where(is_scored, arrays["observed_variance"], np.inf))
+        scores = (arrays["raked"] - arrays["observed"]) / errors
+        largest = entry_figures(scores, np.zeros_like(scores), flat_positions, top)["largest"]
+        figures["scores"] = (("largest_entry", "largest_field"), largest)
     return xr.Dataset(figures)
 
 
@@ -305,13 +384,19 @@ def _variance_ratios(raked: Array, observed: Array) -> Array:
     return ratios.ravel()
 
 
-def _moved(raked: xr.DataArray, rows: Array) -> list[dict[str, Any]]:
+def _moved(result: xr.Dataset, rows: Array) -> list[dict[str, Any]]:
     """Label the rows from `largest_moves`, leaving out any that did not move."""
+    raked = result["raked"]
     moved = []
     for flat_position, before, after in rows.tolist():
         if abs(after - before) > _UNMOVED * abs(before):
             position = np.unravel_index(int(flat_position), raked.shape)
             moved.append({"labels": _place(raked, position), "observed": before, "raked": after})
+            if "raked_lower" in result and "raked_upper" in result:
+                at = dict(zip(raked.dims, ([index] for index in position), strict=True))
+                for end in ("lower", "upper"):
+                    limit = align.dense(result.variables[f"raked_{end}"].isel(at)).values.item()
+                    moved[-1][end] = None if np.isnan(limit) else limit
     return moved
 
 

@@ -20,23 +20,31 @@ def require_format(result: xr.Dataset, what: str) -> None:
         )
 
 
-def require_result(result: xr.Dataset) -> None:
-    """Refuse a Dataset that is not a result of raking in a known format."""
+def require(result: xr.Dataset, *names: str) -> None:
+    """Refuse a Dataset that is not a result of raking in a known format, or that has lost some variables."""
     require_format(result, "The result")
-    if "raked" not in result or "observed" not in result:
+    lacking = " and ".join(repr(name) for name in names if name not in result)
+    if lacking and ("xrake_format" in result.attrs or "raked" in result):
+        raise InputError(f"This part of a result lacks {lacking}. Keep that when you select its variables.")
+    if lacking:
         raise InputError(
-            "This Dataset is not a result of raking: it lacks 'raked' or 'observed'. Rake first, as in "
-            "result = ds.rake('deaths')."
+            f"This Dataset is not a result of raking: it lacks {lacking}. Rake first, as in result = ds.rake('deaths')."
         )
 
 
-def margin_names(result: xr.Dataset) -> list[str]:
-    """Return the names of the margins whose variables the result still has."""
-    names = json.loads(result.attrs.get("margins", "[]"))
-    return [name for name in names if f"fitted_{name}" in result]
+def margin_names(result: xr.Dataset, kind: str) -> list[str]:
+    """List the margins' variables of one kind, such as "role", that the result still has."""
+    return [str(name) for name in result.data_vars if name in _of_margins(result, kind)]
 
 
-def flag(variable: xr.DataArray, meaning: str) -> int:
-    """The value of a CF flag."""
-    position = variable.attrs["flag_meanings"].split().index(meaning)
-    return int(variable.attrs["flag_values"][position])
+def _of_margins(result: xr.Dataset, kind: str) -> set[str]:
+    if "margins" in result.attrs:
+        return {f"{kind}_{name}" for name in json.loads(result.attrs["margins"])}
+    return {str(name) for name in result.data_vars if str(name).startswith(f"{kind}_")}
+
+
+def variance_of(result: xr.Dataset) -> xr.DataArray | None:
+    """The variance of the raked values, from whichever variable is left."""
+    if "variance" in result:
+        return result["variance"]
+    return result["standard_error"] ** 2 if "standard_error" in result else None

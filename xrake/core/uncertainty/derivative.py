@@ -16,17 +16,20 @@ from typing import Protocol
 
 import numpy as np
 
+from xrake.advice import keyword
 from xrake.core.arrays import Array, slices
 from xrake.core.uncertainty import dense
 from xrake.core.uncertainty.independent import independent_blocks, independent_variance
 from xrake.core.uncertainty.linearised import Linearised
 from xrake.core.uncertainty.maps import Maps
-from xrake.core.uncertainty.noise import CHUNK, Noise, gram, with_diagonal
+from xrake.core.uncertainty.noise import CHUNK, BlockRoots, Noise, gram, with_diagonal
 from xrake.core.uncertainty.products import LowRank, in_runs
 from xrake.errors import InputError
 
 _MOST_PROBES = 100_000_000
 """One solve for each independent input may give this many numbers in a problem, which takes minutes."""
+_MOST_OF_BLOCKS = 10**10
+"""The same for the sources of a covariance in blocks, which are made one by one."""
 _FEW_INPUTS = 100
 """So few uncertain inputs are always served, since their cost grows only in step with the data."""
 _CANCELLED = 1e-12
@@ -96,7 +99,7 @@ class Derivative:
         )
         return out if self.low_rank is None else out + self.low_rank.T.apply(weights)
 
-    def variance(self, noise: Noise, blocks: Array | None = None) -> tuple[Array, Array | None]:
+    def variance(self, noise: Noise, entries: int, blocks: Array | None = None) -> tuple[Array, Array | None]:
         """Compute the variance of every entry, and the covariance among the entries in each row of `blocks`.
 
         With diag(v) + F F' the covariance of the inputs, that of the result is
@@ -118,6 +121,7 @@ class Derivative:
             parts.append(self._of_sources(noise, blocks))
         if noise.variance is not None:
             parts.append(self._of_independent(noise.variance, blocks))
+        parts += [self._of_blocks(roots, entries, blocks) for roots in noise.blocks]
         variance, covariance = parts[0]
         for more_variance, more_covariance in parts[1:]:
             variance = variance + more_variance
@@ -129,6 +133,22 @@ class Derivative:
     def _of_sources(self, noise: Noise, blocks: Array | None) -> tuple[Array, Array]:
         squares, kept = noise.squares(self.apply, keep=blocks is not None)
         return squares, _NO_BLOCKS if blocks is None else gram(np.concatenate(kept, axis=2), blocks)
+
+    def _of_blocks(self, roots: BlockRoots, entries: int, blocks: Array | None) -> tuple[Array, Array]:
+        if entries * roots.count > _MOST_OF_BLOCKS:
+            raise InputError(
+                f"A covariance in blocks takes a solve for each of its {roots.count:,} sources, which is too many. Use "
+                f"{keyword('uncertainty', 'monte_carlo')}."
+            )
+        squares: Array = np.zeros(())
+        covariance = _NO_BLOCKS
+        for run in slices(roots.count, entries * roots.roots.shape[1], CHUNK):
+            found = self._of_sources(
+                Noise(factor=roots.sources(np.arange(run.start, run.stop), entries)), blocks
+            )
+            squares = squares + found[0]
+            covariance = covariance + found[1]
+        return squares, covariance
 
     def _of_independent(self, variance: Array, blocks: Array | None) -> tuple[Array, Array]:
         if self.low_rank is not None:
@@ -166,7 +186,7 @@ class Derivative:
             cause = self.core.cause if self.maps is None else self.maps.cause
             raise InputError(
                 f"{cause} cannot propagate these {len(inputs):,} independent variances. "
-                "Use uncertainty='monte_carlo', or do without it."
+                f"Use {keyword('uncertainty', 'monte_carlo')}, or do without it."
             )
         squares: Array = np.zeros(())
         covariance = _NO_BLOCKS

@@ -24,7 +24,7 @@ _OF_STORAGE = ("chunks", "shards", "compressor", "compressors")
 
 @dataclass(frozen=True)
 class Change:
-    """What happens to one variable. Each array has its dims, in its order.
+    """What happens to one variable. Each array has its dims, or for one that is added some, in its order.
 
     Attributes
     ----------
@@ -76,7 +76,11 @@ def netcdf(source: str, part: Path, changes: list[Change], compress: bool | None
                     _overwrite(target, stored, change.name, change.values, target.setncatts)
             for name, variable in change.added.items():
                 options = _netcdf_storage(target, compress) if file.data_model.startswith("NETCDF4") else {}
-                new = group.createVariable(name, "f8", target.dimensions, fill_value=np.nan, **options)
+                is_kept = [dim in variable.dims for dim in target.dimensions]
+                if options.get("chunksizes"):
+                    options["chunksizes"] = list(itertools.compress(options["chunksizes"], is_kept))
+                dims = list(itertools.compress(target.dimensions, is_kept))
+                new = group.createVariable(name, "f8", dims, fill_value=np.nan, **options)
                 new.setncatts(_attrs_like(variable, target.__dict__))
                 for key, block in _blocks(variable):
                     new[key] = block
@@ -138,9 +142,15 @@ def _add_to_zarr(
     added = {}
     for name, variable in change.added.items():
         data = variable.astype(float).data
+        is_kept = [dim in variable.dims for dim in stored.dims]
+        own = encoding | {
+            key: tuple(itertools.compress(encoding[key], is_kept))
+            for key in ("chunks", "shards")
+            if encoding.get(key)
+        }
         if variable.chunks is not None:
-            data = data.rechunk(encoding.get("shards") or encoding["chunks"])
-        added[name] = xr.Variable(variable.dims, data, _attrs_like(variable, stored.attrs), encoding)
+            data = data.rechunk(own.get("shards") or own["chunks"])
+        added[name] = xr.Variable(variable.dims, data, _attrs_like(variable, stored.attrs), own)
     store: Any = str(part)
     group = change.group.strip("/") or None
     xr.Dataset(added, attrs=attrs).to_zarr(store, mode="a", group=group, consolidated=False)

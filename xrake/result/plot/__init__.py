@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from xrake.advice import keyword
+from xrake.core.uncertainty import limits
 from xrake.errors import InputError
+from xrake.interval import quantile
 from xrake.labels import align, text
 from xrake.result.moves import has_both_signs, is_relative, shown_units
 from xrake.result.plot.lettering import load_pyplot, set_ticks, word
 from xrake.result.plot.panels import Keywords, Panels, colour_limit, groups_by, heat_map, merged_style
-from xrake.result.views import require_result
+from xrake.result.views import require, variance_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,7 +47,7 @@ class ResultPlots:
 
     @property
     def _result(self) -> xr.Dataset:
-        require_result(self._dataset)
+        require(self._dataset, "raked", "observed")
         return self._dataset
 
     def scatter(
@@ -89,44 +90,38 @@ class ResultPlots:
     def intervals(
         self,
         *,
-        level: float = 0.95,
+        level: float | None = None,
         ax: Axes | None = None,
         hue: Hashable = None,
         col: Hashable = None,
         **kwargs: Any,
     ) -> Any:
-        """Plot the normal interval of each entry, before raking (open) and after (filled).
+        """Plot the interval of each entry, before raking (open) and after (filled).
 
         Parameters
         ----------
-        level : float
-            The probability that an interval holds.
+        level : float, optional
+            The probability that an interval holds; by default the result's ``confidence``, or 0.95.
         ax : matplotlib.axes.Axes, optional
         hue, col : str, optional
             The dims that set the colour and the panel. The other dims run along the x axis.
         **kwargs
             ``row``, ``col_wrap``, ``figsize``, or keywords of ``Axes.errorbar``.
         """
-        if "variance" not in self._result:
-            raise InputError(
-                f"The result has no variance. Rake with {keyword('variance')}, {keyword('covariance')} or "
-                f"{keyword('draws')}."
-            )
+        level = float(self._result.attrs.get("confidence", 0.95)) if level is None else level
         if not 0 < level < 1:
             raise InputError(f"level must lie between 0 and 1, not {level!r}.")
         if self._result["raked"].size > _MOST_INTERVALS:
             raise InputError(
                 f"{self._result['raked'].size:,} intervals cannot be told apart. Select some with .sel."
             )
-        data = self._load("observed", "raked", "variance", "observed_variance")
-        data["observed_variance"] = data.get("observed_variance", 0 * data["observed"])
-        z = NormalDist().inv_cdf(0.5 + level / 2)
+        data = self._with_limits(level)
         panels = Panels(data, ax, col, kwargs)
         if hue is not None and hue not in data.dims:
             raise InputError(f"hue={hue!r} is not among the dims {text.labels(data['raked'].dims)}.")
         for axes, part in panels:
             groups = groups_by(part, hue)
-            artist = _draw_intervals(axes, groups, z, kwargs)
+            artist = _draw_intervals(axes, groups, kwargs)
             # Every group has the same entries.
             _, group = groups[-1]
             set_ticks(axes.xaxis, _entry_names(group["raked"]))
@@ -163,6 +158,44 @@ class ResultPlots:
         limit = colour_limit(moves.values, (share * scale for share in _ROUNDING))
         return heat_map(moves, limit, kwargs)
 
+    def _with_limits(self, level: float) -> xr.Dataset:
+        """Load the values with their limits: the result's own, the draws' quantiles, or else by the delta method."""
+        result = self._result
+        data = self._load("observed", "raked")
+        dims = data["raked"].dims
+        domain = limits.Domain.of("log" if result.attrs.get("loss") == "entropic" else "linear")
+
+        def by_delta(name: str, variance: xr.DataArray | None) -> tuple[np.ndarray, np.ndarray]:
+            values = data[name].values.astype(float)
+            errors = 0 * values if variance is None else np.sqrt(_dense(variance).transpose(*dims).values)
+            low, high = limits.limits(values, errors, quantile(level), domain)
+            return np.where(values == domain.low, values, low), high
+
+        ends = {"observed": by_delta("observed", result.get("observed_variance"))}
+        if (
+            "raked_lower" in result
+            and "raked_upper" in result
+            and level == result.attrs.get("confidence", level)
+        ):
+            own = self._load("raked_lower", "raked_upper")
+            ends["raked"] = (own["raked_lower"].values, own["raked_upper"].values)
+        elif "raked_draws" in result and result["raked_draws"].ndim > len(dims):
+            ends["raked"] = limits.quantiles(
+                _dense(result["raked_draws"]).transpose(*dims, ...).values, level
+            )
+        elif (variance := variance_of(result)) is not None:
+            ends["raked"] = by_delta("raked", variance)
+        elif "uncertainty" in result.attrs:
+            raise InputError("This part of a result lacks 'variance'. Keep that, or 'standard_error'.")
+        else:
+            raise InputError(
+                f"The result has no variance. Rake with {keyword('variance')}, {keyword('covariance')} or "
+                f"{keyword('draws')}."
+            )
+        for name, (low, high) in ends.items():
+            data = data.assign({f"{name}_lower": (dims, low), f"{name}_upper": (dims, high)})
+        return data
+
     def _load(self, *names: str) -> xr.Dataset:
         """Load those of these variables that the result has, as dense arrays with their dims in one order."""
         result = self._result
@@ -192,18 +225,20 @@ class ArrayPlots:
 
 
 def _draw_intervals(
-    axes: Axes, groups: list[tuple[str | None, xr.Dataset]], z: float, kwargs: Keywords
+    axes: Axes, groups: list[tuple[str | None, xr.Dataset]], kwargs: Keywords
 ) -> ErrorbarContainer:
-    """Draw each group's observed and raked values side by side, with `z` standard errors either way."""
-    variance_of = {"observed": "observed_variance", "raked": "variance"}
-    n_series = len(variance_of) * len(groups)
+    """Draw each group's observed and raked values side by side, with their limits."""
+    stages = ("observed", "raked")
+    n_series = len(stages) * len(groups)
     for group_number, (label, group) in enumerate(groups):
-        for stage, name in enumerate(variance_of):
-            series = len(variance_of) * group_number + stage
+        for stage, name in enumerate(stages):
+            series = len(stages) * group_number + stage
             shift = _SLOT_WIDTH * ((series + 0.5) / n_series - 0.5)
             x = np.arange(group[name].size) + shift
             y = group[name].values.ravel()
-            error = z * np.sqrt(group[variance_of[name]].values.ravel())
+            low, high = (group[f"{name}_{end}"].values.ravel() for end in ("lower", "upper"))
+            # The mean of very skewed draws may lie beyond their limits.
+            error = np.maximum([y - low, high - y], 0)
 
             # Without a hue, the colour is free to tell raked from observed.
             color = f"C{stage}" if label is None else f"C{group_number}"

@@ -19,8 +19,7 @@ from xarray.groupers import Grouper
 from xrake import engine
 from xrake.advice import argument
 from xrake.arguments.couplings import numbered
-from xrake.arguments.margins import look_up, read_by
-from xrake.arguments.relabel import relabel
+from xrake.arguments.margins import read_by
 from xrake.assembly.amounts import to_amounts
 from xrake.assembly.design import Design, at_cells
 from xrake.assembly.noise import read_noise
@@ -31,9 +30,8 @@ from xrake.core.uncertainty.influence import design_variance, influence
 from xrake.core.uncertainty.noise import Noise
 from xrake.core.uncertainty.products import Products
 from xrake.errors import InputError
-from xrake.labels.axes import conform
-from xrake.labels.numeric import numeric
-from xrake.layout.layout import Layout
+from xrake.estimates.common import titled
+from xrake.options import Source
 from xrake.result import dataset, metadata
 from xrake.sensitivity import Sensitivities
 
@@ -44,28 +42,26 @@ Groups = dict[Hashable, tuple[xr.DataArray, pd.Index]]
 """For each dim of the estimates, the position of each cell along it, and its labels."""
 
 
-def read_groups(layout: Layout, by: object) -> Groups:
+def read_groups(data: xr.DataArray, source: Source, batch: list[Hashable], by: object) -> Groups:
     """Read `by`. A batch dim stays in any case, so naming it changes nothing."""
-    statement = layout.statement
-    source = statement.data if statement.dataset is None else statement.dataset
     items = by if isinstance(by, list | tuple) else [by]
     if by is None:
         return {}
     if isinstance(by, dict):
         named = {
-            dim: _grouped(layout.data, dim, labels) if isinstance(labels, Grouper) else labels
-            for dim, labels in read_by(source, layout.data, by).items()
+            dim: _grouped(data, dim, labels) if isinstance(labels, Grouper) else labels
+            for dim, labels in read_by(source, data, by).items()
         }
     else:
         named = {}
         for item in items:
-            is_dim = isinstance(item, Hashable) and item in layout.data.dims
+            is_dim = isinstance(item, Hashable) and item in data.dims
             if not is_dim and not isinstance(item, str | xr.DataArray):
                 raise InputError(
                     f"{argument('by')} must name coordinates, or be a DataArray of labels, not {item!r}."
                 )
-            if not is_dim or item not in layout.batch:
-                found = {item: item} if is_dim else read_by(source, layout.data, item)
+            if not is_dim or item not in batch:
+                found = {item: item} if is_dim else read_by(source, data, item)
                 ((dim, labels),) = found.items()
                 dim = "group" if dim is None else dim
                 if dim in named:
@@ -73,7 +69,7 @@ def read_groups(layout: Layout, by: object) -> Groups:
                         f"by has two groupings called {dim!r}. Name each, as in by={{'first': ..., 'second': ...}}."
                     )
                 named[dim] = labels
-    return {dim: numbered(source, layout.data, labels, "by") for dim, labels in named.items()}
+    return {dim: numbered(source, data, labels, "by") for dim, labels in named.items()}
 
 
 def _grouped(data: xr.DataArray, name: Hashable, grouper: Grouper) -> xr.DataArray:
@@ -101,11 +97,12 @@ class Estimator:
     solved: Sensitivities
     design: Design | None
 
-    def estimate(self, values: object, how: str, groups: Groups) -> xr.Dataset:
+    def estimate(self, values: xr.Variable, how: str, groups: Groups) -> xr.Dataset:
         model = self.solved.model
         operator = model.system.operator
         components = operator.components
-        c = self._read(values)
+        c = np.broadcast_to(model.entries.grid.read(values)[0], self.solved.solution.cells.shape)
+        refuse(model.entries, np.isinf(c), c, 0, "values is infinite", "Use NaN to leave a cell out.")
         x = to_amounts(self.solved.solution.cells, model.scales.cells, -1)
         counts = ~np.isnan(c) & ~model.system.absent
         c = np.where(counts, c, 0.0)
@@ -131,7 +128,9 @@ class Estimator:
                 variances = [self._variance(weights, group, run, noise) for run in runs]
             self.solved.verify()
             errors = np.sqrt(np.concatenate(variances, axis=2))
-            found["standard_error"] = np.where(np.isnan(found["estimate"]), np.nan, errors)
+            is_open = times(adding, (c != 0) * self.solved.unknown[: operator.cells, :, 0] * 1.0) > 0
+            is_unknown = (np.isnan(estimates) | is_open).reshape(components.count, count, -1).swapaxes(1, 2)
+            found["standard_error"] = np.where(is_unknown, np.nan, errors)
         return self._labelled(found, how, labels)
 
     def _numbered(self, groups: Groups) -> tuple[Array, dict[Hashable, pd.Index]]:
@@ -149,17 +148,6 @@ class Estimator:
             group = np.where((group < 0) | (along < 0), -1, group * is_used.sum() + position)
         return group, labels
 
-    def _read(self, values: object) -> Array:
-        entries = self.solved.entries
-        layout = self.solved.layout
-        source = layout.data if layout.statement.dataset is None else layout.statement.dataset
-        array = relabel(
-            numeric(look_up(source, values, "values"), "values"), layout.data, "values", is_margin=False
-        )
-        cells = entries.grid.read(conform(array, layout.axes, "values"))[0].astype(float)
-        refuse(entries, np.isinf(cells), cells, 0, "values is infinite", "Use NaN to leave a cell out.")
-        return np.broadcast_to(cells, self.solved.solution.cells.shape)
-
     def _variance(self, weights: Array, group: Array, run: slice, noise: Noise) -> Array:
         """The variances of a run of groups, by (component, column, group)."""
         system = self.solved.model.system
@@ -172,13 +160,18 @@ class Estimator:
                 weights[:, columns, None] * is_member, [(0, system.operator.totals), (0, 0), (0, 0)]
             )
             variance = np.zeros((system.operator.components.count, *chosen.shape[1:]))
-            own = noise.columns(columns)
-            if own.variance is not None or own.factor is not None:
+            own = noise.columns(columns).at(system.columns(columns), solution.cells, solution.totals)
+            if own.variance is not None or own.count:
                 gradient = derivative.adjoint(chosen)
             if own.variance is not None:
                 variance += products.gather(own.variance[:, :, None] * gradient**2).sum(axis=2)
             if own.factor is not None:
-                variance += np.sum(products.inner(own.sources(slice(None)), gradient) ** 2, axis=2)
+                changes = products.inner(own.sources(slice(None)), gradient)
+                if (beside := own.beside(slice(None))) is not None:
+                    changes += products.inner(beside, chosen)
+                variance += np.sum(changes**2, axis=2)
+            for block in own.blocks:
+                variance += products.gather(block.shares_of_variance(gradient)).sum(axis=2)
             if (design := self.design) is not None:
                 influences = influence(derivative, system.columns(columns), solution.cells, chosen)
                 by_stratum = design_variance(influences, design.clusters, design.strata, design.populations)
@@ -206,11 +199,11 @@ class Estimator:
             {dim: (dim, labels) for dim, labels in groups.items()}
         )
         sizes |= {dim: len(labels) for dim, labels in groups.items()}
-        titles = {"estimate": f"{how} over the raked cells", "standard_error": f"standard error of the {how}"}
-        for name, values in found.items():
-            variable = xr.Variable(
-                list(sizes), values.reshape(list(sizes.values())), {"long_name": titles[name]}
-            )
-            result[name] = variable.transpose(*aligned.batch, *groups)
+        shape = list(sizes.values())
+        variables = {
+            name: xr.Variable(list(sizes), values.reshape(shape)).transpose(*aligned.batch, *groups)
+            for name, values in found.items()
+        }
+        result = titled(variables, result, how)
         metadata.tidy_coordinates(result)
         return result

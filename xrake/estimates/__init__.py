@@ -1,0 +1,1 @@
+"""Weighted sums and means of the raked entries, with their uncertainty."""
