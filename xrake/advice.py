@@ -6,12 +6,16 @@ its spellings between marks. Whoever shows the message picks one, with `for_pyth
 
 from __future__ import annotations
 
+import contextlib
 import re
-from collections.abc import Mapping
+from collections.abc import Container, Iterator, Mapping
+from contextvars import ContextVar
 
 # Unicode reserves these noncharacters for a program's own use, and `repr` escapes them in a label.
 _OPEN, _OR, _CLOSE = "\ufdd0", "\ufdd1", "\ufdd2"
 _SLOT = re.compile(f"{_OPEN}(.*?){_OR}(.*?){_CLOSE}", re.DOTALL)
+
+_KEYS: ContextVar[Container[str]] = ContextVar("keys", default=())
 
 _SWITCHES = {
     "convert_units": ("--convert-units", "no --convert-units"),
@@ -68,7 +72,19 @@ def on_the_margin(name: str, value: object) -> str:
     return either(f"write xrake.Margin(..., {name}={_literal(value)})", flags)
 
 
+@contextlib.contextmanager
+def as_keys(names: Container[str]) -> Iterator[None]:
+    """Meanwhile these arguments are keys of a margin on the command line, since their flags are the data's."""
+    token = _KEYS.set(names)
+    try:
+        yield
+    finally:
+        _KEYS.reset(token)
+
+
 def flag(name: str) -> str:
+    if name in _KEYS.get():
+        return f"the margin's key {name}"
     return "--" + name.replace("_", "-")
 
 
@@ -79,6 +95,8 @@ def _literal(value: object) -> str:
 
 
 def _flags(name: str, value: object) -> str:
+    if name in _KEYS.get():
+        return f"{flag(name)}={_word(value)}"
     if name in _SWITCHES and isinstance(value, bool):
         return _SWITCHES[name][not value]
     if not isinstance(value, Mapping):

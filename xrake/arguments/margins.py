@@ -136,7 +136,12 @@ def _in_one_unit(margin: Margin, units: xr.DataArray, what: str) -> Margin:
         if origin := origin_of(array):
             changes[name].encoding[ORIGIN] = replace(
                 origin,
-                units={key: marks for key, marks in origin.units.items() if fold(key) != fold(units.name)},
+                units={
+                    key: marks._replace(codes=0 * marks.codes, words=(words[0],))
+                    if fold(key) == fold(units.name)
+                    else marks
+                    for key, marks in origin.units.items()
+                },
             )
     return replace(margin, units=words[0], **changes)
 

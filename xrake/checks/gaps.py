@@ -14,7 +14,7 @@ from xrake.checks.check import Check, is_lazy
 from xrake.core.arrays import Array
 from xrake.doubt import Doubt, doubt
 from xrake.labels import text
-from xrake.labels.origin import OF_ABSENT_ROWS, Marks, Origin, Positions, origin_of
+from xrake.labels.origin import OF_ABSENT_ROWS, Marks, Origin, Positions, are_among, origin_of, stated_units
 from xrake.labels.spelling import fold
 from xrake.labels.stored import look_up
 from xrake.layout.layout import Layout
@@ -48,14 +48,9 @@ def _cells(layout: Layout, origin: Origin) -> dict[Hashable, Array]:
     }
 
 
-def _are_among(located: Positions, positions: Positions) -> Array:
-    is_there = [located[dim][at] >= 0 for dim, at in positions.items() if dim in located]
-    return np.logical_and.reduce([np.ones(len(next(iter(positions.values()), [0])), bool), *is_there])
-
-
 def _still_gaps(layout: Layout, cells: Positions, marks: Marks) -> Marks:
     """Leave out the marks that are no cells of the data, or have been given a value. Chunks are not read for that."""
-    marks = marks.where(_are_among(cells, marks.positions))
+    marks = marks.where(are_among(cells, marks.positions))
     data = layout.data
     if not isinstance(data.data, np.ndarray) or not len(marks.codes):
         return marks
@@ -83,7 +78,7 @@ def _absent(layout: Layout, origin: Origin, rows: Positions) -> None:
         return
     is_cell = {dim: at >= 0 for dim, at in cells.items()}
     shape = [int(flags.sum()) for flags in is_cell.values()]
-    is_there = _are_among(cells, rows)
+    is_there = are_among(cells, rows)
     count = math.prod(shape) - int(is_there.sum())
     if not count:
         return
@@ -147,28 +142,26 @@ def _units(layout: Layout) -> None:
     first: dict[str, tuple[str, str]] = {}
     for array in (statement.data, *(target.values for target in layout.targets)):
         origin = origin_of(array)
-        for name, marks in origin.units.items() if origin is not None else ():
-            assert origin is not None
-            words = [
-                word for word in marks.where(_are_among(origin.locate(array), marks.positions)).found if word
-            ]
-            if not words:
-                continue
+        if origin is None:
+            continue
+        is_data = array is statement.data
+        converted, _ = (stated_units(array) if statement.convert_units else None) or (None, None)
+        for name, words in origin.words_of_units(array).items():
             path, word = first.setdefault(fold(name), (origin.path, words[0]))
+            convert = f"pass {keyword('convert_units', True)}"
             if len(set(map(fold, words))) > 1:
                 fault = f"The column {name!r} of {origin.path} holds {text.labels(words)}"
-            elif fold(word) != fold(words[0]) and not statement.convert_units:
+                as_units = either(
+                    "give the Margin that column as its units", f"give the margin the key units={name}"
+                )
+                way_out = "" if is_data else f", or {as_units} and {convert}"
+            elif fold(word) != fold(words[0]) and name != converted:
                 fault = f"The column {name!r} is {word!r} in {path}, and {words[0]!r} in {origin.path}"
+                way_out = f", or {convert}" * ((name, words[0]) == stated_units(array))
             else:
                 continue
             doubt(
                 Doubt.ATTRIBUTES_DISAGREE,
-                f"{fault}, but is not used, so the numbers are taken as they stand. Bring them to one unit"
-                + either(
-                    ", or give a Margin that column as its units", f", or give a margin the key units={name}"
-                )
-                + (
-                    f" and pass {keyword('convert_units', True)}. If this is meant, read the tables with "
-                    f"{keyword('text', [name])}."
-                ),
+                f"{fault}, but the numbers are taken as they stand. Bring them to one unit{way_out}. If this is meant, "
+                f"read the tables with {keyword('text', [name])}.",
             )

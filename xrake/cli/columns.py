@@ -5,6 +5,7 @@ from __future__ import annotations
 import shlex
 from collections.abc import Hashable, Iterator, Mapping
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -37,6 +38,7 @@ def review_unused(
         given = _distinct(column)
         if given.empty:
             continue
+        _doubt_other_labels(path, column, sources)
         for word, source in _candidates(name, given, sources):
             known = _distinct(source)
             if word in aggregate:
@@ -45,6 +47,31 @@ def review_unused(
             if is_matched and not _repeats_a_dim(column) and varies_within(source, kept):
                 warn(_message(path, name, given, word, known))
                 break
+
+
+def _doubt_other_labels(path: str, column: xr.DataArray, sources: Mapping[Hashable, xr.DataArray]) -> None:
+    """A name beside a code may be spelled another way, but should not be that of another code."""
+    for name, source in sources.items():
+        is_comparable = source.ndim and set(source.dims) <= set(column.dims) and column.dtype.kind in "OUS"
+        if (
+            fold(name) != fold(column.name)
+            or not is_comparable
+            or align.is_sparse(source)
+            or align.is_sparse(column)
+        ):
+            continue
+        ours, theirs = xr.broadcast(*xr.align(source.reset_coords(drop=True), column.reset_coords(drop=True)))
+        is_known = pd.Index(theirs.values.ravel()).isin(_distinct(source)).reshape(ours.shape)
+        differs = is_known & (ours.notnull() & (ours != theirs)).values
+        if differs.any():
+            at = np.unravel_index(differs.argmax(), differs.shape)
+            place = text.place(
+                {dim: ours.get_index(dim)[position] for dim, position in zip(ours.dims, at, strict=True)}
+            )
+            warn(
+                f"At {place}, {name!r} is {str(theirs.values[at])!r} in {path}, but {str(ours.values[at])!r} in "
+                "the data. Correct one of them, or delete the column."
+            )
 
 
 def _distinct(array: xr.DataArray) -> pd.Index:

@@ -12,9 +12,20 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import xarray as xr
 
+from xrake import advice
 from xrake.cli.columns import varies_within
 from xrake.cli.faults import MEANT, with_faults
-from xrake.cli.syntax import FREQUENCIES, OF_LABELS, commas, find, names_in, pairs, split_file, truth
+from xrake.cli.syntax import (
+    FREQUENCIES,
+    OF_A_TABLE,
+    OF_LABELS,
+    commas,
+    find,
+    names_in,
+    pairs,
+    split_file,
+    truth,
+)
 from xrake.errors import InputError
 from xrake.io import formats
 from xrake.io.files import open_group
@@ -24,7 +35,7 @@ from xrake.io.tables.places import VALUE, RepeatedLabels
 from xrake.io.tables.rows import Rows
 from xrake.io.tables.table import Table
 from xrake.io.tables.told import Told
-from xrake.labels import text
+from xrake.labels import align, text
 from xrake.labels.origin import names_units
 from xrake.labels.spelling import (
     fold,
@@ -33,6 +44,7 @@ from xrake.labels.spelling import (
     labels_of,
     like,
     period_of,
+    periods_of,
     respelled,
     stem_of,
 )
@@ -51,6 +63,13 @@ def read(
     sources: Sources, path: str, name: str | None, flag: str, guess: Hashable, keys: Mapping[str, Any]
 ) -> xr.Dataset:
     """Read a table whose dims are the columns that it shares with the input, with the input's labels."""
+    with advice.as_keys(set(OF_A_TABLE) - {"select"} if flag == "--margin" else ()):
+        return _read(sources, path, name, flag, guess, keys)
+
+
+def _read(
+    sources: Sources, path: str, name: str | None, flag: str, guess: Hashable, keys: Mapping[str, Any]
+) -> xr.Dataset:
     # The column that is asked for is not a dim, even if the input has one of that name.
     wants_labels = flag in OF_LABELS
     asked = {fold(word) for word in (name, guess if wants_labels else None) if word is not None}
@@ -87,7 +106,7 @@ def read(
     # What selects rows of IN does so in any table that has the column.
     select = {
         column: labels
-        for column, labels in sources.select.items()
+        for column, labels in sources.shared_select.items()
         if (rows.has(column) or fold(column) in map(fold, wide)) and fold(column) not in map(fold, own.select)
     } | dict(own.select)
     if own.dims:
@@ -119,8 +138,25 @@ def read(
     if flag == "--margin":
         dataset = with_periods(sources, dataset)
     for dim in [dim for dim in dataset.dims if dim in known_labels]:
-        dataset = respelled(dataset, dim, sources.labels_on(dim, known_labels))
+        source = sources.labels_on(dim, known_labels)
+        if flag != "--margin" or not _spans_steps(sources, dataset.get_index(dim), source):
+            dataset = respelled(dataset, dim, source)
     return dataset
+
+
+def _spans_steps(sources: Sources, labels: pd.Index, source: xr.DataArray) -> bool:
+    """Whether some labels are periods that hold several of the data's times. As dates they would name the first."""
+    periods = periods_of(labels)
+    is_told = sources.flags["period"] or sources.flags["overlap"]
+    if (
+        is_told
+        or periods is None
+        or source.dims != (source.name,)
+        or not align.calendar(times := source.to_index())
+    ):
+        return False
+    months = {"Y": 12, "Q": 3, "M": 1}[periods.freqstr[0]]
+    return bool(pd.Index((12 * times.year + times.month - 1) // months).has_duplicates)
 
 
 def has_labels(sources: Sources, word: str, name: str, label: str | None) -> bool:

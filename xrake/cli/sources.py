@@ -53,7 +53,8 @@ def _selected(dataset: xr.Dataset, select: Selections, path: str) -> xr.Dataset:
         index = dataset.get_index(dim)
         given = wanted.labels if isinstance(wanted, Except) else wanted
         labels = [typed(label, index) for label in listed(given)]
-        if lacking := [label for label in labels if label not in index]:
+        lacking = [label for label in labels if label not in index]
+        if lacking and getattr(wanted, "must_exist", True):
             raise InputError(
                 f"--select names {text.labels(lacking)}, but {dim!r} of {path} has {text.labels(index)}."
             )
@@ -79,6 +80,11 @@ class Sources:
         self.is_table = self.format == "table"
         self.group = ROOT
         self.select = selections("--select", flags["select"])
+        # What IN leaves out, another file need not have.
+        self.shared_select = {
+            name: Except(labels.labels, must_exist=False) if isinstance(labels, Except) else labels
+            for name, labels in self.select.items()
+        }
         self.aggregate_words = dict(
             pairs("--aggregate", [item for item in flags["aggregate"] if item != "none"])
         )
@@ -404,7 +410,9 @@ class Sources:
             prefix = f"{flag} {guess}={path}:" if flag == "--by" else f"{flag} {path}:"
             dataset, name, _ = self._open_arrays(path, name, prefix)
             shared = {
-                word: labels for word, labels in self.select.items() if fold(word) in map(fold, dataset.dims)
+                word: labels
+                for word, labels in self.shared_select.items()
+                if fold(word) in map(fold, dataset.dims)
             }
             dataset = _selected(dataset, shared | (select or {}), path)
             self.read_columns(dataset.dims)

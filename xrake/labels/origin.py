@@ -5,9 +5,11 @@ The note lies in the array's encoding, which xarray keeps through a selection an
 
 from __future__ import annotations
 
+import contextlib
 import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
+from graphlib import CycleError, TopologicalSorter
 from typing import NamedTuple
 
 import numpy as np
@@ -93,8 +95,49 @@ class Origin:
         found = self.locate(array).get(dim) if dim in self.order else None
         if found is None:
             return None
-        positions = found[self.order[dim]]
+        positions = found[self._merged_order(dim)]
         return positions[positions >= 0] if (positions >= 0).sum() == array.sizes[dim] else None
+
+    def _merged_order(self, dim: Hashable) -> Array:
+        """Where a group of rows lacks a label, the other groups say where that stands."""
+        first = self.order[dim]
+        others = [at for other, at in (self.rows or {}).items() if other != dim]
+        if self.rows is None or not others:
+            return first
+        rows = np.lexsort(others)
+        ranks = np.argsort(first)[np.searchsorted(np.sort(first), self.rows[dim][rows])]
+        is_one_group = np.all([np.diff(at[rows]) == 0 for at in others], axis=0)
+        sorter: TopologicalSorter[int] = TopologicalSorter(dict.fromkeys(range(len(first)), ()))
+        for before, after in np.unique(
+            np.stack([ranks[:-1], ranks[1:]], axis=1)[is_one_group], axis=0
+        ).tolist():
+            sorter.add(after, before)
+        with contextlib.suppress(CycleError):
+            return first[list(sorter.static_order())]
+        return first
+
+    def words_of_units(self, array: xr.DataArray) -> dict[str, list[str]]:
+        """What each column of units says of the entries that an array still has."""
+        located = self.locate(array)
+        found = {
+            name: [word for word in marks.where(are_among(located, marks.positions)).found if word]
+            for name, marks in self.units.items()
+        }
+        return {name: words for name, words in found.items() if words}
+
+
+def are_among(located: Positions, positions: Positions) -> Array:
+    is_there = [located[dim][at] >= 0 for dim, at in positions.items() if dim in located]
+    return np.logical_and.reduce([np.ones(len(next(iter(positions.values()), [0])), bool), *is_there])
+
+
+def stated_units(array: xr.DataArray) -> tuple[str, str] | None:
+    """The name and the word of the table's column of units, if it gives the whole array one."""
+    origin = origin_of(array)
+    for name, words in origin.words_of_units(array).items() if origin else ():
+        if len(words) == 1 and not re.search("(?i)mult|scal|power", name):
+            return name, words[0]
+    return None
 
 
 def origin_of(array: object) -> Origin | None:

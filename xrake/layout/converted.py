@@ -16,6 +16,7 @@ from xrake.cf.conversion import PERIODS, Units
 from xrake.doubt import Doubt, doubt
 from xrake.errors import InputError
 from xrake.labels.numeric import numeric
+from xrake.labels.origin import stated_units
 from xrake.layout.layout import Layout
 from xrake.layout.targets import Target
 from xrake.margin import IN_ITS_UNITS, Margin, rescaled
@@ -78,7 +79,7 @@ def _converted(layout: Layout, target: Target) -> Margin:
 
 
 def _units(array: xr.DataArray, what: str) -> str:
-    text = spelling.of(array)
+    text = spelling.of(array) or (None if what == "measure" else (stated_units(array) or (None, None))[1])
     if text is None and what.startswith("the coefficients"):
         return "1"
     if text is None:
@@ -88,7 +89,7 @@ def _units(array: xr.DataArray, what: str) -> str:
                 "Give them with the margin's key units, as in --margin FILE,units=Mt/yr, or with --units",
             )
             if what.startswith("margin")
-            else "Set its attribute 'units'"
+            else "Set its attribute 'units', or give its table a column of that name"
         )
         raise InputError(f"{argument('convert_units')} needs the units of {what}, which has none. {remedy}.")
     return text

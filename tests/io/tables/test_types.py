@@ -47,7 +47,7 @@ def test_a_decimal_mark_is_for_text_alone(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "cell, said", [("#REF!", "'#REF!' is not a number"), ("=B2*2", "never computed"), ("#N/A", None)]
+    "cell, said", [("#REF!", "'#REF!' is the error"), ("=B2*2", "never computed"), ("#N/A", None)]
 )
 def test_an_error_cell_is_no_gap(tmp_path, cell, said):
     path = workbook(tmp_path / "t.xlsx", [["k", "n"], ["a", 30], ["b", cell], ["c", 50]])

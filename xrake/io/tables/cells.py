@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -64,8 +64,8 @@ class Cells(ABC):
         """Refuse a quote that opens before the record `end`, and never closes."""
         return None
 
-    def fill_merged(self, last_label: int) -> None:
-        """Give a number that is merged over several rows to each, if it is a label."""
+    def fill_merged(self, labels: Container[int]) -> None:
+        """Give a number that is merged over several rows to each, in the columns of `labels`."""
         return None
 
 

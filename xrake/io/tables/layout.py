@@ -14,6 +14,7 @@ from xrake.core.arrays import Array
 from xrake.errors import InputError, warn
 from xrake.io.tables.cells import Cells, as_words, blocks, is_blank, mask
 from xrake.io.tables.containers import sheets
+from xrake.io.tables.guess.across import names_rows
 from xrake.io.tables.guess.body import Body, is_rule
 from xrake.io.tables.guess.header import Header, NoHeader, find_header, matching, stacked
 from xrake.io.tables.sheets import Sheet
@@ -76,7 +77,11 @@ def lay_out(path: str | os.PathLike[str], told: Told, spelling: Spelling) -> Tab
     place = f"{path} [{sheet.name}]" if sheet.name else str(path)
     cells, top = sheet.cells(header.line, header.delimiter)
     body = Body(cells, top + header.height, header, told.sought)
-    cells.fill_merged(max(body.label_columns, default=-1))
+    named = set(map(fold, (*told.select, *told.fill)))
+    codes = [
+        number for number, (name, *_) in enumerate(header.names) if fold(name) in named or names_rows(name)
+    ]
+    cells.fill_merged({*body.label_columns, *codes})
 
     is_guessed = area is None and not sheet.is_bare
     end = len(cells.widths) if area is None else min(top + area.bottom - area.top, len(cells.widths))
@@ -227,6 +232,11 @@ def _keep_rows(layout: TableLayout, body: Body, units: list[int], area: Range | 
         others = np.setdiff1d(
             holding(alike, np.array(labels), [heading[number - left] for number in labels]), [*again, *units]
         )
+        if body.label_columns and len(others) and others[0] == body.first:
+            raise InputError(
+                f"{layout.at(others[0])}: the header goes on here. Pass {keyword('wide')} with a dim for each of its "
+                f"lines; or, if this line alone names the columns, start {keyword('cell_range')} at it."
+            )
         if body.label_columns and len(others):
             first_table = Range(
                 layout.header.line, left, layout.header.line + others[0] - layout.top, layout.width

@@ -274,8 +274,9 @@ def _write_parquet(table: Table, path: Path, replaced: list[_Columns], added: li
         rows = table.rows.records - 1
     else:
         names = {number: name for name, number in layout.columns.items()}
-        whole = Rows(layout, layout.records, list(names.values()))
-        out = pa.table({name: _typed(table, whole, name) for name in names.values()})
+        whole = Rows.all_of(layout)
+        raked = {position for columns in replaced for position in columns.positions}
+        out = pa.table({name: _typed(table, whole, name, at in raked) for name, at in layout.columns.items()})
         rows = np.searchsorted(layout.records, table.rows.records)
 
     span = slice(0, len(rows))
@@ -303,9 +304,13 @@ def _write_parquet(table: Table, path: Path, replaced: list[_Columns], added: li
     pq.write_table(_with_true_metadata(out), path)
 
 
-def _typed(table: Table, rows: Rows, name: str) -> pa.Array:
-    values = table.parse(name, rows).values
-    return rows.words(name).cast(pa.string()) if values is None else pa.array(values, from_pandas=True)
+def _typed(table: Table, rows: Rows, name: str, is_raked: bool) -> pa.Array:
+    """A column that is not raked stays text, if numbers would lose its flags or its words for no value."""
+    parsed = table.parse(name, rows)
+    has_words = len(parsed.flagged) or {word.lower() for word in parsed.gaps} - {"na", "nan", "null"}
+    if parsed.values is None or (has_words and not is_raked):
+        return rows.words(name).cast(pa.string())
+    return pa.array(parsed.values, from_pandas=True)
 
 
 def _with_values(column: pa.Array, rows: Array, values: Array) -> pa.Array:

@@ -12,11 +12,12 @@ import pyarrow.compute as pc
 
 from xrake.advice import argument, keyword
 from xrake.core.arrays import Array
-from xrake.errors import InputError
+from xrake.errors import InputError, warn
 from xrake.io.tables.cells import Words, blocks, distinct, is_blank, literal
 from xrake.io.tables.layout import TableLayout, lay_out
 from xrake.io.tables.told import SHEET, Except, Spelling, Told
 from xrake.labels import text
+from xrake.labels.axes import is_name_of_a_total
 from xrake.labels.spelling import fold
 
 
@@ -40,12 +41,16 @@ class Rows:
     @staticmethod
     def read(path: str | os.PathLike[str], told: Told, spelling: Spelling) -> Rows:
         layout = lay_out(path, told, spelling)
-        rows = _unpacked(Rows(layout, layout.records, list(layout.columns)))
+        rows = Rows.all_of(layout)
         if told.sections is not None:
             rows = _under_sections(rows, told)
         for name in told.fill:
             rows = rows.with_column(rows.column(name), _filled_down(rows.words(rows.column(name))))
         return _with_totals(rows, told.totals)
+
+    @staticmethod
+    def all_of(layout: TableLayout) -> Rows:
+        return _unpacked(Rows(layout, layout.records, list(layout.columns)))
 
     def __len__(self) -> int:
         return len(self.records)
@@ -151,7 +156,7 @@ def chosen(words: Words, wanted: object, place: str) -> Array:
     is_chosen = np.zeros(len(typed), bool)
     for label in named_in(wanted):
         is_this = _are(typed, label)
-        if not is_this.any():
+        if not is_this.any() and getattr(wanted, "must_exist", True):
             raise InputError(f"{argument('select')} names {label!r}, but {place} holds {text.labels(typed)}.")
         is_chosen |= is_this
     return is_chosen[codes] != isinstance(wanted, Except)
@@ -214,7 +219,29 @@ def _under_sections(rows: Rows, told: Told) -> Rows:
     words = cells.words(rows.records, columns[is_stub]).take(
         np.arange(len(rows)) * is_stub.sum() + rank.argmax(axis=1)
     )
+    _review_headings(rows, words, is_heading)
     return rows.with_column(dim, _filled_down(pc.if_else(is_heading, words, literal("")))).where(~is_heading)
+
+
+def _review_headings(rows: Rows, words: Words, is_heading: Array) -> None:
+    """A row whose values are all missing looks like a heading, but other sections have its label too."""
+    codes, labels = distinct(pc.utf8_trim_whitespace(words))
+    shared = [
+        code
+        for code in np.intersect1d(codes[is_heading], codes[~is_heading])
+        if not is_name_of_a_total(labels[code])
+    ]
+    # A section may have one row, of its own name.
+    is_echoed = np.append(codes[1:] == codes[:-1], False)
+    if len(doubtful := np.flatnonzero(is_heading & np.isin(codes, shared) & ~is_echoed)):
+        warn(
+            f"{rows.lines(doubtful[:1])}: {labels[codes[doubtful[0]]]!r} has no values, and so heads the rows below it, "
+            "but is the label of a row elsewhere. If it is a row, write NA in it; if a heading, rename it."
+        )
+    if len(idle := np.flatnonzero(is_heading & np.append(is_heading[1:], True))):
+        rows.layout.skipped.append(
+            f"the headings {text.labels([labels[code] for code in codes[idle]])}, which have no rows"
+        )
 
 
 def _with_totals(rows: Rows, totals: Mapping[str, str]) -> Rows:

@@ -18,12 +18,13 @@ from xrake.errors import InputError
 from xrake.io.tables.cells import Words, as_words, blocks, distinct
 from xrake.io.tables.formulas import unescape
 from xrake.io.tables.guess.across import REMARKS
+from xrake.io.tables.guess.body import NUMBER
 from xrake.io.tables.numbers import Parsed, Parser, find_decimal, holds_codes
 from xrake.io.tables.places import ROW, VALUE, Labels, Places
 from xrake.io.tables.rows import Rows
 from xrake.io.tables.told import Spelling, Told
 from xrake.io.tables.wide import Wide, find_wide
-from xrake.io.tables.words import read_labels
+from xrake.io.tables.words import Refuse, read_labels
 from xrake.labels import text
 from xrake.labels.origin import ORIGIN, Marks, Origin, names_units
 from xrake.labels.spelling import fold
@@ -32,6 +33,7 @@ _WITHHELD = (":", "..", "...", "?", "missing")
 """Of the words that mean no value, those which say that there is one, but that it is not known."""
 _NIL = ("-", "--", "\u2013", "\u2014", "nil", "none")
 """Those which often say that it is 0."""
+_ERRORS = "#REF! #DIV/0! #VALUE! #NAME? #NUM! #SPILL! #CALC!".split()
 _SAMPLED_ROWS = 500
 _SAMPLED_COLUMNS = 40
 """The decimal mark is first sought in so many rows of so many columns."""
@@ -117,6 +119,7 @@ class Table:
                 codes, found = self._labels(self.dim_columns[dim])
             elif dim in across:
                 refuse = partial(self._refuse_header, across[dim])
+                self._refuse_error_cells(across[dim], refuse)
                 codes, found = read_labels(
                     across[dim], False, False, self._decimal_of_labels, self.spelling.dayfirst, refuse
                 )
@@ -131,6 +134,13 @@ class Table:
         return Places(
             None if self.told.dims is None else labels, across, len(rows), rows.lines, list(self.columns)
         )
+
+    def _refuse_error_cells(self, words: Words, refuse: Refuse) -> None:
+        if (
+            self.rows.layout.sheet.name
+            and (at := pc.index(pc.is_in(words, as_words(_ERRORS)), True).as_py()) >= 0
+        ):
+            raise refuse(at, "is the error of a formula. Correct it.")
 
     def _refuse_header(self, words: Words, column: int, fault: str) -> InputError:
         return InputError(f"{self.rows.layout.at(self.rows.layout.top)}: {words[column].as_py()!r} {fault}")
@@ -156,6 +166,8 @@ class Table:
     def _labels(self, name: str, as_text: bool = False) -> tuple[Array, pd.Series]:
         rows = self.rows
         as_text = as_text or name in self._as_text
+        if not as_text:
+            self._refuse_error_cells(rows.words(name), partial(rows.refuse, name))
         return read_labels(
             rows.words(name),
             rows.is_quoted(name),
@@ -293,7 +305,9 @@ class Table:
         for name in self.columns.values():
             if names_units(name) and name not in self._as_text and not self.places.is_microdata:
                 codes, words = distinct(pc.utf8_trim_whitespace(self.rows.words(name)))
-                yield name, Marks(self.places.rows(), codes, tuple(words))
+                # Numbers under "units" count houses or goods.
+                if fold(name) not in ("unit", "units") or not any(map(NUMBER.fullmatch, words)):
+                    yield name, Marks(self.places.rows(), codes, tuple(words))
 
     def _origin_of(self, variable: Hashable, parsed: Parsed) -> Origin:
         if parsed.values is None:

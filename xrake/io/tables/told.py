@@ -67,6 +67,7 @@ class Except:
     """In a selection: every label but these."""
 
     labels: object
+    must_exist: bool = True
 
 
 @dataclass(frozen=True)

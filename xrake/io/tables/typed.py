@@ -122,6 +122,11 @@ def _spelled(values: pa.Array) -> Words:
     if _holds_text(kind) or (_holds_numbers(kind) and kind != pa.float16()) or pa.types.is_date(kind):
         return values.cast(pa.large_string()).fill_null("")
     series = values.to_pandas()
+    # Bytes may be text, or such as the shapes of GeoParquet.
+    if series.dtype == object:
+        series = series.map(
+            lambda item: item.decode(errors="backslashreplace") if isinstance(item, bytes) else item
+        )
     return as_words(series.astype(str).where(series.notna(), "").to_numpy(object))
 
 

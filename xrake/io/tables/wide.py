@@ -62,7 +62,8 @@ def find_wide(rows: Rows, told: Told, spelling: Spelling, others: list[str], use
             [
                 name
                 for name in others
-                if rows.layout.columns[name] in stacked and (name in numeric or name in blank)
+                if (own := stacked.get(rows.layout.columns[name]))
+                and (name in numeric or name in blank or not across.REMARKS.match(own[-1]))
             ],
             [],
         )

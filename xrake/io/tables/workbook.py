@@ -8,16 +8,16 @@ import io
 import posixpath
 import re
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from decimal import Decimal
 
 import numpy as np
 
 from xrake.core.arrays import Array
 from xrake.io.tables.cells import Cells, Words, as_words
+from xrake.io.tables.guess.body import NUMBER
 from xrake.io.tables.told import Range
 
-_YEARS = range(1800, 2301)
 _EXACT_INTEGERS = 2**53
 _WITH_A_FORMULA = re.compile(rb"<(?:\w+:)?c ([^>]*)(?<!/)>(.*?)</(?:\w+:)?c>", re.DOTALL)
 
@@ -31,16 +31,13 @@ class SheetCells(Cells):
         self._merged = [span for span in merged if span[0] < len(values) and span[2] < values.shape[1]]
         for top, bottom, column in self._merged:
             value = values[top, column]
-            if isinstance(value, datetime.date) or not (
-                _is_number(value) or re.fullmatch(r"[\d., ]+", str(value))
-            ):
+            if isinstance(value, datetime.date) or not (_is_number(value) or NUMBER.fullmatch(str(value))):
                 values[top:bottom, column] = value
 
-    def fill_merged(self, last_label: int) -> None:
-        """An amount that is merged counts once. A label stands among the dims, or else in a column of years."""
-        not_years = {column for top, _, column in self._merged if self.values[top, column] not in _YEARS}
+    def fill_merged(self, labels: Container[int]) -> None:
+        """An amount that is merged counts once."""
         for top, bottom, column in self._merged:
-            if column <= last_label or (column not in not_years and column < self.values.shape[1] - 1):
+            if column in labels:
                 self.values[top:bottom, column] = self.values[top, column]
 
     def _block(self, records: Array, columns: Sequence[int] | Array) -> Array:

@@ -71,6 +71,11 @@ def propose(
     return Across(counts + [name for name in others if name in blank and not REMARKS.match(name)], classes)
 
 
+def names_rows(name: str) -> bool:
+    """Whether a header says that its numbers are codes or times, and no amounts."""
+    return bool(_LEADING.fullmatch(name))
+
+
 def bare(name: str) -> str:
     """A header without what is no part of its label."""
     return re.sub(rf"(?i)^({_YEAR}){_MARK}$", r"\1", name)
@@ -80,8 +85,14 @@ def _numbered(dim: str, are_draws: bool, others: Sequence[str]) -> list[str]:
     """The headers such as draw_0 and draw_1, if the dim says that they are its labels."""
     stems = {name: stem for name in others if (stem := stem_of(name)) is not None}
     for stem, count in Counter(stems.values()).most_common():
-        if fold(stem).strip("_-. ") == fold(dim) or (count > 1 and (are_draws or is_of_draws(dim))):
-            return [name for name in stems if stems[name] == stem]
+        numbered = [name for name in stems if stems[name] == stem]
+        is_named = fold(stem).strip("_-. ") == fold(dim)
+        if are_draws or is_of_draws(dim):
+            if is_named or count > 1:
+                return numbered
+        # Beside age_1_4 or age3plus, age_0 is one class among others.
+        elif is_named and count == sum(fold(name).startswith(fold(stem)) for name in others):
+            return numbered
     return []
 
 
@@ -99,6 +110,6 @@ def amounts_among(numeric: list[str], holds_codes: Callable[[str], bool]) -> lis
     are_states = all(re.fullmatch("[A-Z]{2}", name) for name in numeric)
 
     def names_the_rows(name: str) -> bool:
-        return not are_states and bool(holds_codes(name) or _LEADING.fullmatch(name))
+        return not are_states and bool(holds_codes(name) or names_rows(name))
 
     return [name for name in itertools.dropwhile(names_the_rows, numeric) if not _CODE.fullmatch(name)]

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import itertools
+import math
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
@@ -139,6 +141,8 @@ def stacked(lines: Sequence[list[str]], told: Told) -> Header | None:
         if any(own):
             labels[number] = latest = tuple(word or left for word, left in zip(own, latest, strict=True))
             names[number] = [" ".join(filter(None, latest))]
+    for number in _standing_alone(labels, rows[1:height]):
+        names[number] = [labels.pop(number)[0]]
     for number in range(max(dims, default=0)):
         names[number] = (
             names[number]
@@ -158,10 +162,27 @@ def stacked(lines: Sequence[list[str]], told: Told) -> Header | None:
     return Header(0, ",", names, height + has_names_below, labels) if any(map(all, labels.values())) else None
 
 
+def _standing_alone(labels: dict[int, tuple[str, ...]], lower: Sequence[list[str]]) -> list[int]:
+    """The columns, such as Population, that have a word on the top line alone, where the other words span several."""
+    spans = Counter(own[0] for own in labels.values())
+    alone = [
+        number
+        for number, own in labels.items()
+        if spans[own[0]] == 1 and all(row[number] in ("", own[0]) for row in lower)
+    ]
+    return alone if max(spans.values(), default=0) > 1 else []
+
+
+def _compactness(header: Header) -> tuple[int, int]:
+    """The true lines tell the most columns apart, with the fewest labels. Units or a row of values do not."""
+    distinct = set(header.labels.values())
+    return len(distinct), -math.prod(len(set(line)) for line in zip(*distinct, strict=True))
+
+
 def _find_stacked(sheet: Sheet, told: Told, delimiter: str | None, path: str) -> Header:
-    """Take the last lines before the rows that have labels across, and in the columns of the dims only their names."""
+    """Take the best lines before the rows that have labels across, and in the columns of the dims only their names."""
     height = len(told.wide)
-    found = None
+    found: list[Header] = []
     for line in range(sheet.count(TITLE_LINES)):
         mark = sheet.delimiters(line + height - 1, delimiter)[0]
         lines = [sheet.fields(line + offset, mark) for offset in range(height + 1)]
@@ -174,12 +195,12 @@ def _find_stacked(sheet: Sheet, told: Told, delimiter: str | None, path: str) ->
         corner = [row[number] for row in lines[:height] for number in dims if number < len(row)]
         is_header = all(not word or fold(word) in told.sought or told.is_across(word) for word in corner)
         if header is not None and is_header and (dims or not (told.sought or found)):
-            found = replace(header, line=line, delimiter=mark)
+            found.append(replace(header, line=line, delimiter=mark))
         elif found:
             break
-    if found is None:
+    if not found:
         raise _no_header(sheet, told, delimiter, path)
-    return found
+    return max(reversed(found), key=_compactness)
 
 
 def _unnamed(fields: list[str]) -> int:
