@@ -1,4 +1,4 @@
-"""Rake the Delaware tables of Ducellier et al. with their 100 draws, and write netCDF.
+"""Rake the Delaware tables of Ducellier et al. with their 100 draws, to death rates with their 95% limits.
 
 Usage: python examples/delaware.py FOLDER [OUT]
 
@@ -8,19 +8,25 @@ FOLDER holds observations.csv and margins.csv, from github.com/ADucellierIHME/Ra
 import argparse
 from pathlib import Path
 
-import pandas as pd
-
 import xrake
 
-CALL = {"aggregate": {"cause": "_all", "race": 1, "county": 0}, "hard": {"county": 0}}
+PER = 100_000
 
 
-def read(folder):
-    """Both tables as one Dataset, with the state totals at race 1 (all races) and county 0."""
-    counties = pd.read_csv(Path(folder) / "observations.csv")
-    state = pd.read_csv(Path(folder) / "margins.csv").rename(columns={"value_agg_over_race_county": "value"})
-    table = pd.concat([counties, state.assign(race=1, county=0)])
-    return xrake.from_frame(table, dims=["cause", "race", "county", "samples"]).rename(value="deaths")
+def rake(folder):
+    counties = xrake.read_table(Path(folder) / "observations.csv", ["cause", "race", "county", "samples"])
+    state = xrake.read_table(Path(folder) / "margins.csv", ["cause", "samples"])
+    result = counties["value"].rake(
+        state["value_agg_over_race_county"],
+        aggregate={"cause": "_all", "race": 1},
+        hard=False,
+        draws="samples",
+        confidence=0.95,
+    )
+    # The authors' column "upper" is the population.
+    people = counties["upper"].mean("samples")
+    rates = {f"rate{end}": PER * result[f"raked{end}"] / people for end in ("", "_lower", "_upper")}
+    return result.assign({name: rate.assign_attrs(units="1e-5") for name, rate in rates.items()})
 
 
 if __name__ == "__main__":
@@ -28,7 +34,13 @@ if __name__ == "__main__":
     parser.add_argument("folder")
     parser.add_argument("out", nargs="?", default="delaware.nc")
     arguments = parser.parse_args()
-    result = read(arguments.folder).rake("deaths", draws="samples", **CALL)
+    result = rake(arguments.folder)
     print(result.rake.summary())
-    result.to_netcdf(arguments.out)
+    print(
+        result[["rate", "rate_lower", "rate_upper"]]
+        .sel(cause="_all", race=1, drop=True)
+        .to_dataframe()
+        .round()
+    )
+    xrake.save(result, arguments.out)
     print(f"Wrote {arguments.out}")

@@ -3,16 +3,20 @@
 The data are small already, so --small only makes coarser figures.
 """
 
-import runpy
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from common import arguments, panels, save, show
 
+import xrake
+
 options = arguments(__doc__, folder="holds the authors' observations.csv and margins.csv")
-read = runpy.run_path(str(Path(__file__).parents[1] / "delaware.py"))["read"]
-data = read(options.folder)
+counties, state = (pd.read_csv(Path(options.folder) / name) for name in ("observations.csv", "margins.csv"))
+state = state.rename(columns={"value_agg_over_race_county": "value"}).assign(race=1, county=0)
+data = xrake.from_frame(pd.concat([counties, state]), ["cause", "race", "county", "samples"]).rename(
+    value="deaths"
+)
 data = data.assign_coords(cause=data.cause.str.lstrip("_"))
 population = data.upper.mean(["cause", "samples"]).drop_sel(county=0)
 COUNTIES = {"county": population.county}

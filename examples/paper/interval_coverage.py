@@ -15,6 +15,7 @@ options = arguments(__doc__)
 simulations, draws = (30, 40) if options.small else (1000, 100)
 rng, Z = np.random.default_rng(0), 1.96
 CALL = {"aggregate": {"cause": 0, "race": 0, "county": 0}, "hard": {"county": 0}}
+LIMITS = {"confidence": 0.95, "return_covariance": False}
 
 table = xrake.tutorial.mortality(counties=3, draws=0)
 truth = table.rake(**CALL).raked.where(table.notnull())
@@ -30,24 +31,23 @@ def perturb(values, noise, correlation, **new_dim):
     return values * np.exp(np.sqrt(spread) * normal - spread / 2).where(in_county, 1)
 
 
-def symmetric(result):
-    return result.raked - Z * result.standard_error, result.raked + Z * result.standard_error
+def limits(result):
+    return result.raked_lower, result.raked_upper
 
 
 def intervals(sample):
     problem = sample.rake.problem(draws="draw", **CALL)
-    delta = problem.solve(return_covariance=False)
-    sampled = problem.solve(uncertainty="monte_carlo", return_covariance=False)
-    independent = delta.observed.rake(variance=delta.observed_variance, return_covariance=False, **CALL)
-    factor = np.exp(Z * delta.standard_error / delta.raked)
-    # NumPy's default quantiles of 100 draws enclose only 93% of the distribution.
-    ends = sampled.raked_draws.quantile([0.025, 0.975], "draw", method="weibull", skipna=False)
+    delta = problem.solve(**LIMITS)
+    ends = sample.quantile([0.025, 0.975], "draw", method="weibull", skipna=False)
+    published = xrake.Interval(*ends.drop_vars("quantile"))
     return {
-        "delta": symmetric(delta),
-        "delta, log scale": (delta.raked / factor, delta.raked * factor),
-        "delta, variances only": symmetric(independent),
-        "Monte Carlo": symmetric(sampled),
-        "Monte Carlo, quantiles": tuple(ends.drop_vars("quantile")),
+        "draws, delta": limits(delta),
+        "draws, Monte Carlo": limits(problem.solve(uncertainty="monte_carlo", **LIMITS)),
+        "Interval": limits(delta.observed.rake(variance=published, **CALL, **LIMITS)),
+        "1.96 standard errors": (
+            delta.raked - Z * delta.standard_error,
+            delta.raked + Z * delta.standard_error,
+        ),
     }
 
 

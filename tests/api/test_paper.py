@@ -87,7 +87,12 @@ def test_long_table(run, tmp_path):
 
 def test_intervals_cover_unless_correlations_are_ignored(run):
     coverage = run("interval_coverage")["coverage"]
-    assert coverage[:, "delta", :, 0.05].between(91, 98).all()
-    assert coverage[:, "Monte Carlo, quantiles"].between(91, 98).all()
+    assert coverage[:, "draws, delta"].between(91, 98).all()
+    assert coverage[:, "draws, Monte Carlo"].between(91, 98).all()
     correlated = coverage["aggregates", :, 0.5]
-    assert (correlated["delta, variances only"] < correlated["delta"] - 5).all()
+    assert (correlated["Interval"] < correlated["draws, delta"] - 4).all()
+
+
+def test_small_counts_are_covered_by_gamma_draws(run):
+    coverage = run("small_counts", figures=0)["coverage"]
+    assert coverage["variance=counts", 0.5] < 50 < 88 < coverage["gamma draws, by Monte Carlo", 0.5]

@@ -4,6 +4,7 @@ import functools
 import warnings
 
 import numpy as np
+import xarray as xr
 
 import xrake
 from tests import rural, workloads
@@ -127,6 +128,41 @@ def uncertain():
     yield row("the same, 100 draws, Monte Carlo", lambda: draws.rake(hard=HARD, **carlo), sampled, 10)
 
 
+def limits_and_estimates():
+    data = workloads.counties(3143)
+    variance = (0.1 * data) ** 2
+    before, _ = timed(lambda: data.rake(hard=HARD, variance=variance))
+    seconds, result = timed(lambda: data.rake(hard=HARD, variance=variance, confidence=0.95))
+    assert (
+        worst(result.raked_upper, result.raked * np.exp(1.959964 * result.standard_error / result.raked))
+        < 1e-6
+    )
+    yield Row(
+        "with limits",
+        seconds,
+        None,
+        f"{seconds / before:.2f} times variances",
+        "1.2",
+        seconds <= 1.2 * before,
+    )
+
+    draws = xr.concat([workloads.counties(3143, draws=100, seed=age) for age in range(20)], "age")
+    standard = xr.DataArray(np.linspace(2, 0, 20, endpoint=False) / 21, dims="age")
+
+    def estimate():
+        return draws.rake.problem(hard=HARD, draws="draw").estimate(standard, dim="age")
+
+    before, result = timed(lambda: draws.rake(hard=HARD, draws="draw", progress=False))
+    seconds, found = timed(estimate)
+    assert worst(found.estimate, xr.dot(result.raked, standard)) < 1e-9
+    # The ages are independent, but for the chance in 100 draws.
+    assert abs((found.standard_error**2 / xr.dot(result["variance"], standard**2)).median() - 1) < 0.05
+    against = f"{seconds / before:.2f} times the delta method"
+    yield Row(
+        "`estimate(dim='age')`, 20 ages", seconds, peak(estimate), against, "1.5", seconds <= 1.5 * before
+    )
+
+
 def rural_variance():
     """Exact variances on Poisson counts with zeros and suppressed cells, beside a full table of the same counties."""
 
@@ -152,4 +188,4 @@ def rural_variance():
     yield Row("31,430 of them", *larger, f"{times:.1f} times as long", "15 times", times <= 15)
 
 
-SUITES = [national, uncertain, rural_variance, small]
+SUITES = [national, uncertain, limits_and_estimates, rural_variance, small]

@@ -138,7 +138,7 @@ def test_scaling_with_some_cells_pinned():
 
 def factored_table(shape, log_sd, seed=0):
     table, (rows, columns) = workloads.two_way(*shape, log_sd, seed)
-    return ipf.Table(table.values, [rows.values[:, None], columns.values[None, :]])
+    return ipf.ScaledTable(table.values, [rows.values[:, None], columns.values[None, :]])
 
 
 def sweeps_to_fit(table, method="auto"):
@@ -196,7 +196,7 @@ def test_the_extrapolation_forgets_old_steps():
 
 def test_a_fit_that_stalls_gives_up_early():
     # Each row shares its only cell with a column that asks for another value.
-    table = ipf.Table(np.eye(2), [np.array([[1.0], [1.0]]), np.array([[1.01, 0.99]])])
+    table = ipf.ScaledTable(np.eye(2), [np.array([[1.0], [1.0]]), np.array([[1.01, 0.99]])])
     with mock.patch.object(table, "sweep", wraps=table.sweep) as sweep, np.errstate(all="ignore"):
         assert table.fit(Settings()) == 0
     assert sweep.call_count < 100

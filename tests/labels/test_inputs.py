@@ -47,7 +47,7 @@ BAD = {
     "bounds cross": lambda t: t.rake(lower=2, upper=1),
     "not symmetric": lambda t: t.rake(covariance=covariance(t, lambda m: m.__setitem__((5, 6), 0.5))),
     "not positive semi-definite": lambda t: t.rake(covariance=covariance(t, indefinite)),
-    "needs 'a', 'a_2', 'b', 'b_2'": lambda t: t.rake(covariance=covariance(t).isel(b_2=0, drop=True)),
+    "'b_2'": lambda t: t.rake(covariance=covariance(t).isel(b=0, drop=True)),
     "only one draw": lambda t: t.expand_dims("draw").rake(draws="draw"),
     "draws are NaN.*a=1, b=1": lambda t: put(draws(t), np.nan).rake(draws="draw"),
     "draws='sample' is not a dim": lambda t: t.rake(draws="sample"),

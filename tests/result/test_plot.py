@@ -25,8 +25,37 @@ def test_scatter(result):
 def test_intervals(result):
     part = result.sel(county=1, cause=2)
     bars = part.rake.plot.intervals().lines[2][0].get_segments()
-    assert_allclose([top[1] - low[1] for low, top in bars], 2 * 1.959964 * part.standard_error, 1e-6)
+    factor = np.exp(1.959964 * part.standard_error / part.raked)
+    assert_allclose(np.array(bars)[:, :, 1].T, [part.raked / factor, part.raked * factor], 1e-6)
     assert result.rake.plot.intervals(col="county", hue="cause").axs.size == 4
+
+
+@pytest.mark.parametrize("confidence", [None, 0.8])
+def test_intervals_of_monte_carlo_are_the_quantiles(confidence):
+    values = np.random.default_rng(0).lognormal(0, [[1.0], [0.1]], (2, 500)) * [[0.4], [30]]
+    deaths = xr.DataArray(values, {"county": ["a", "b"], "draw": np.arange(500)})
+    result = deaths.rake(32.0, draws="draw", uncertainty="monte_carlo", confidence=confidence)
+    bars = np.array(result.rake.plot.intervals().lines[2][0].get_segments())
+    tail = (1 - (confidence or 0.95)) / 2
+    assert_allclose(
+        bars[:, :, 1].T, np.quantile(32 * values / values.sum(0), [tail, 1 - tail], 1, method="weibull")
+    )
+
+
+@pytest.mark.parametrize(
+    "names", [["observed", "raked", "standard_error"], ["observed", "raked", "variance"]]
+)
+def test_a_result_that_is_cut_down_is_drawn_and_summarised(result, names):
+    for part in (
+        result[names],
+        result[names].drop_attrs(),
+        result.sel(cause=1),
+        result.sel(cause=1, race="v", county=2),
+    ):
+        assert "Raked" in str(part.rake.summary())
+    assert result[names].sel(cause=1, county=1).rake.plot.intervals()
+    with pytest.raises(xrake.InputError, match="raked"):
+        result[["observed"]].rake.summary()
 
 
 def test_adjustment(result):

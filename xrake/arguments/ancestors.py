@@ -10,6 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from xrake.labels import align
+from xrake.labels.axes import is_name_of_a_total
+from xrake.labels.spelling import fold
 
 
 class Grown(NamedTuple):
@@ -39,6 +41,12 @@ def with_ancestors(data: xr.DataArray, dim: Hashable, tree: object) -> Grown:
         return Grown(data, tree, None)
 
     strangers = names[~is_null & ~names.isin(nodes)].unique()
+    # Beside a label for everything, or one that is spelled much the same, a parent that is no node is a slip.
+    has_a_total = any(
+        is_name_of_a_total(name) or str(name) == "0" for name in names[names.isin(ours)].unique()
+    )
+    if len(strangers) and (has_a_total or not set(map(fold, strangers)).isdisjoint(map(fold, nodes))):
+        return Grown(data, tree, None)
     if strangers.dtype.kind == "f" and nodes.dtype.kind in "iu" and (strangers % 1 == 0).all():
         strangers = strangers.astype(nodes.dtype)
     nodes = nodes.append(strangers) if len(strangers) else nodes

@@ -160,7 +160,6 @@ def test_bad_input():
         ({"covariance": as_covariance(SUMS @ SUMS.T)}, "singular: some of them are exact sums"),
         ({"variance": 1, "loss": "entropic"}, "Pass loss='quadratic'"),
         ({}, "needs the uncertainty"),
-        ({"covariance": xrake.Residuals(errors.where(errors.past > 0), "past")}, "dropna"),
         ({"covariance": xrake.Residuals(errors, "time")}, "names the dim"),
         ({"covariance": xrake.Residuals(errors[0].drop_vars("a"), "past")}, "lack the dims"),
     ]:

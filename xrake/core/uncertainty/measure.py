@@ -62,7 +62,7 @@ class UncertainMeasure:
             loss = system.loss.squaring(side.is_squared)
             is_coupled = system.ties is not None or system.smoothing is not None or system.operator.is_split
             is_held = _is_on(fitted, side.lower, side) | _is_on(fitted, side.upper, side)
-            if is_held.any() or (is_coupled and (q or system.loss.needs_bounds)):
+            if is_held.any() or (is_coupled and (q or not system.loss.proportional)):
                 what = "a bound that binds" if is_held.any() else "cells that move together, under this loss"
                 raise InputError(
                     f"The delta method cannot carry the draws of {argument('measure')} through {what}. "
@@ -79,7 +79,7 @@ def _is_on(fitted: Array, bound: Array, side: Side) -> Array:
 
 def _change(side: Side, loss: Loss, fitted: Array, q: int) -> Array:
     y = side.observed.astype(float)
-    if not q and not loss.needs_bounds:
+    if not q and loss.proportional:
         return y
     data = Data(y, side.lower, side.upper)
     slope = loss.slope(fitted, data)
