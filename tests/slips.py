@@ -9,6 +9,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import pyproj
 import xarray as xr
 from xarray.groupers import TimeResampler
 
@@ -48,6 +49,15 @@ def people(rng):
     data = xr.DataArray(rng.lognormal(4, 1.5, (6, 9)), coords, attrs={"units": "km-2"})
     area = xr.DataArray(12_300 * np.cos(np.radians(data.lat)) * xr.ones_like(data), attrs={"units": "km2"})
     return data, area, float((data * area).sum()) * rng.uniform(0.8, 1.25)
+
+
+def in_utm(rng, code):
+    """A projected grid, and its sums on a coarser one."""
+    axes = {"y": 5e6 + 1e3 * np.arange(6), "x": 4e5 + 1e3 * np.arange(8)}
+    fine = xr.DataArray(rng.lognormal(0, 1, (6, 8)), axes).assign_coords(
+        crs=((), 0, pyproj.CRS(code).to_cf())
+    )
+    return fine, fine.coarsen(y=2, x=2).sum() * rng.lognormal(0, 0.1, (3, 4))
 
 
 def monthly(values, how="sum"):
@@ -111,6 +121,16 @@ def pairs(rng):
     density, area, count = people(rng)
     yield "areas in m2", (density, count, {"measure": area}), {2: {"measure": with_units(area * 1e6, "m2")}}
     yield "the measure forgotten", (density, count, {"measure": area}), {2: {}}
+
+    fine, coarse = in_utm(rng, 32632)
+    right = (fine, xrake.Margin(coarse, overlap=["y", "x"]), {})
+    other = coarse.assign_coords(crs=((), 0, pyproj.CRS(int(rng.choice([32633, 32732, 3035]))).to_cf()))
+    yield "another reference system", right, {1: xrake.Margin(other, overlap=["y", "x"])}
+    yield (
+        "a mask in another system",
+        (fine, float(coarse.sum()), {"weights": fine}),
+        {2: {"weights": fine.assign_coords(crs=other.crs)}},
+    )
 
 
 CANNOT_BE_TOLD = {"thousands, with no units", "swapped axes", "the measure forgotten"}

@@ -19,6 +19,7 @@ from xrake.margin import Margin
 
 if TYPE_CHECKING:
     from xrake.cf.areas import cell_area
+    from xrake.cf.regions import cell_shares
     from xrake.cf.steps import duration
     from xrake.core.kernels.loader import load_kernels
     from xrake.io.files import load, save
@@ -43,6 +44,7 @@ __all__ = [
     "Summary",
     "__version__",
     "cell_area",
+    "cell_shares",
     "duration",
     "from_frame",
     "load",
@@ -59,6 +61,7 @@ _LAZY = {
     "Report": "xrake.report",
     "Summary": "xrake.result.summary",
     "cell_area": "xrake.cf.areas",
+    "cell_shares": "xrake.cf.regions",
     "duration": "xrake.cf.steps",
     "load": "xrake.io.files",
     "load_kernels": "xrake.core.kernels.loader",

@@ -20,6 +20,7 @@ _KEYS: ContextVar[Container[str]] = ContextVar("keys", default=())
 _SWITCHES = {
     "convert_units": ("--convert-units", "no --convert-units"),
     "split": ("--split", "no --split"),
+    "cyclic": ("--cyclic", "no --cyclic"),
     "compress": ("--compress", "--no-compress"),
     "dayfirst": ("--dayfirst", "--monthfirst"),
     "sort": ("--sort", "--no-sort"),

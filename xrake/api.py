@@ -99,7 +99,7 @@ def rake(
         How a move is measured.
     lower, upper : number or DataArray, optional
         Bounds on the raked values.
-    measure : number, DataArray, "area", "duration", or a list of them, optional
+    measure : number, DataArray, "area", "ground_area", "map_area", "duration", or a list of them, optional
         The size of each cell, when the values are densities or rates. A list is the product of its items.
         It may have draws.
     missing : {"impute", "mask"} or DataArray, optional
@@ -114,8 +114,9 @@ def rake(
         The dim that holds samples of the inputs.
     consistency_tol : float, default 1e-6
         The share by which hard totals may be changed to agree with each other.
-    unreachable : {"raise", "skip", "spread"}
-        What to do with a nonzero total over only zeros or no cells.
+    unreachable : {"raise", "skip", "spread", "crop"}
+        What to do with a nonzero total over only zeros or no cells. ``"crop"`` leaves out only those that lie wholly
+        outside the data's extent.
     batch : str or list of str, optional
         Dims with one problem for each label. The data and the margins that lack one are repeated along it.
     uncovered : {"keep", "zero", "nan"}

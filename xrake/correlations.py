@@ -7,6 +7,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
 import xarray as xr
 
 from xrake.advice import argument, keyword
@@ -32,11 +33,14 @@ class Smooth:
         The order of those differences. Past the last total, 1 keeps the level of ``a`` and 2 its trend.
     rho : float
         Below 1, on one dim, ``a`` is an autoregression with this correlation, and fades where there is no total.
+    cyclic : bool
+        Whether the last label is next to the first, as in a climatology. Beside other dims, those of a map are not.
     """
 
     dims: Hashable | Sequence[Hashable]
     order: int = 1
     rho: float = 1.0
+    cyclic: bool = False
 
     def __post_init__(self) -> None:
         names = listed(self.dims)
@@ -50,6 +54,8 @@ class Smooth:
             raise InputError(f"The order of Smooth must be 1, 2 or 3, not {self.order!r}.")
         if not isinstance(self.rho, numbers.Real) or not 0 <= self.rho <= 1:
             raise InputError(f"{argument('rho')} must be a number from 0 to 1, not {self.rho!r}.")
+        if not isinstance(self.cyclic, bool | np.bool_):
+            raise InputError(f"{argument('cyclic')} must be True or False, not {self.cyclic!r}.")
         if self.rho < 1 and (len(names) > 1 or self.order != 1):
             raise InputError(
                 f"{keyword('rho', self.rho)} is a correlation along one dim, and has no order. Drop it, or the rest."

@@ -61,10 +61,11 @@ class Margin:
         Bounds on the fitted totals.
     overlap : str or list of str, optional
         The dims on which the totals have cells of their own, such as a coarser grid. Each of the data's cells
-        counts by the share of it that lies inside.
-    split : bool
+        counts by the share of it that lies inside. A latitude, a longitude or a time meets the data's under any name.
+    split : bool or "land"
         Split each cell by its shares of the regions, which are the `coefficients` or come from polygons in `by`.
-        The parts are raked, so each region has one factor, and the result is their sum.
+        The parts are raked, so each region has one factor, and the result is their sum. With ``"land"``, a cell that
+        touches any region is divided among the regions alone.
     units : str or DataArray, optional
         The units of the totals, in place of their attribute. An array of text gives those of each total.
     """
@@ -80,7 +81,7 @@ class Margin:
     lower: PerTotal = None
     upper: PerTotal = None
     overlap: Hashable | Sequence[Hashable] | None = None
-    split: bool = False
+    split: bool | Literal["land"] = False
     units: str | xr.DataArray | None = None
 
     def __post_init__(self) -> None:
@@ -99,8 +100,10 @@ class Margin:
                 f"{argument('overlap')} must name dims, as in {keyword('overlap', ['lat', 'lon'])}, not "
                 f"{self.overlap!r}."
             )
-        if not isinstance(self.split, bool | np.bool_):
-            raise InputError(f"{argument('split')} must be True or False, not {self.split!r}.")
+        if not isinstance(self.split, bool | np.bool_) and not (
+            isinstance(self.split, str) and self.split == "land"
+        ):
+            raise InputError(f"{argument('split')} must be True, False or 'land', not {self.split!r}.")
         if not isinstance(self.units, str | xr.DataArray | None):
             raise InputError(f"units must be text, such as 'Mt/yr', not {self.units!r}.")
         items = self.by if isinstance(self.by, list | tuple) else [self.by]

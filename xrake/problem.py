@@ -11,6 +11,7 @@ import xarray as xr
 
 from xrake import engine, report
 from xrake.advice import either, keyword
+from xrake.arguments.cropping import cropped
 from xrake.arguments.statement import state
 from xrake.assembly.design import read_design
 from xrake.checks import answer, registry
@@ -116,6 +117,8 @@ class Problem:
         options = pick(locals(), PROBLEM_KEYWORDS)
         with recording(Record()) as self._doubts:
             self._layout = Layout(state(data, margins, options, name))
+            if unreachable == "crop":
+                self._layout = cropped(self._layout)
             if self._layout.statement.convert_units:
                 self._layout = converted(self._layout)
             self._waiting = registry.of_the_call(self._layout)

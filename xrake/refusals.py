@@ -25,7 +25,7 @@ def refuse_combinations(statement: Statement, request: Request | None = None) ->
 def _of_problem(statement: Statement) -> Iterator[str]:
     loss = find_loss(statement.loss).name
     couplings = statement.couplings
-    splits = sum(margin.split for margin in statement.margins.values())
+    splits = sum(bool(margin.split) for margin in statement.margins.values())
     if splits > 1:
         yield (
             f"Only one margin may have {keyword('split', True)}, since shares do not say how two sets of regions "

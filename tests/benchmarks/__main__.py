@@ -7,8 +7,10 @@ from tests.benchmarks import (
     bounded,
     coupled,
     dense,
+    file_jobs,
     geo,
     linear,
+    mesh,
     mortality,
     peers,
     realistic,
@@ -34,6 +36,8 @@ MODULES = (
     regrid,
     coupled,
     study,
+    mesh,
+    file_jobs,
 )
 SUITES = {suite.__name__: suite for module in MODULES for suite in module.SUITES}
 

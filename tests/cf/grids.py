@@ -2,6 +2,7 @@
 
 import numpy as np
 import xarray as xr
+from scipy.spatial import ConvexHull
 
 RADIUS = 6_371_007.2
 SPHERE = 4 * np.pi * RADIUS**2
@@ -36,3 +37,39 @@ def regridded_means(values, west, like, like_west):
     with np.errstate(invalid="ignore"):
         means = by_lat @ values.fillna(0).values @ by_lon.T / (by_lat @ exists @ by_lon.T)
     return like.copy(data=means)
+
+
+def triangles(count, form="degrees"):
+    """A mesh of the whole sphere, between so many nodes on a spiral, two of which are the poles."""
+    z = np.linspace(-1, 1, count)
+    lon = (np.arange(count) * 137.50776405 + 180) % 360 - 180
+    nodes = np.stack(
+        [np.sqrt(1 - z**2) * np.cos(np.deg2rad(lon)), np.sqrt(1 - z**2) * np.sin(np.deg2rad(lon)), z], 1
+    )
+    faces = ConvexHull(nodes).simplices
+    east, north = {"standard_name": "longitude"}, {"standard_name": "latitude"}
+    lat = np.rad2deg(np.arcsin(z))
+    if form == "ugrid":
+        return xr.Dataset(
+            {
+                "flux": ("cell", np.ones(len(faces)), {"mesh": "mesh", "location": "face"}),
+                "mesh": ((), 0, {"node_coordinates": "x y", "face_node_connectivity": "nodes"}),
+                "nodes": (("cell", "corner"), faces + 1, {"start_index": 1}),
+                "x": ("node", lon, east),
+                "y": ("node", lat, north),
+            }
+        )
+    x, y, z = nodes[faces].sum(axis=1).T
+    unit = 1 if form == "degrees" else np.pi / 180
+    centres = np.rad2deg([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]) * unit
+    return xr.Dataset(
+        {
+            "flux": ("cell", np.ones(len(faces))),
+            "lon_bnds": (("cell", "corner"), lon[faces] * unit),
+            "lat_bnds": (("cell", "corner"), lat[faces] * unit),
+        },
+        {
+            "lon": ("cell", centres[0], east | {"units": form, "bounds": "lon_bnds"}),
+            "lat": ("cell", centres[1], north | {"units": form, "bounds": "lat_bnds"}),
+        },
+    )

@@ -16,7 +16,7 @@ import xrake
 from tests.cf.grids import centres, world
 from tests.reference import fast_paths, general_path
 from xrake.cf.coverage import covered_cells
-from xrake.cf.edges import Edges
+from xrake.cf.intervals import Intervals
 
 MAP = ["lat", "lon"]
 
@@ -136,8 +136,8 @@ def test_the_shares_of_a_polygon_agree_with_shapely(seed):
     x, y = np.arange(7.0), np.array([5.0, 4, 2, 1.5, 0])
     row, column, share = covered_cells(
         shapely.multipolygons(shapely.get_parts(blob)),
-        Edges(x[:-1], x[1:], 0),
-        Edges(y[1:], y[:-1], 0),
+        Intervals(x[:-1], x[1:], 0),
+        Intervals(y[1:], y[:-1], 0),
         False,
     )
     found = np.zeros((4, 6))

@@ -92,7 +92,7 @@ def test_counted_things_cancel():
         ("kg m-2 s-1", "Mt", "area", "dimension time is missing"),
         ("kg m-2", "m3", "area", "mass"),
         ("kg C m-2", "Mt CO2", "area", "one weighs CO2 and the other C"),
-        ("people m-2", "thousand people", "area", "'thousand'"),
+        ("people m-2", "thousand goats", "area", "'goat'"),
         ("kg m-2", None, "area", "units of margin"),
         ("kg m-2", "kg", xr.DataArray(np.ones(4), flux().lon.coords), "units of measure"),
         ("kg m-2", "kg ((", "area", "cannot be read"),

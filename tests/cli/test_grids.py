@@ -157,7 +157,7 @@ def test_replace_repacks_and_keeps_the_rest(model, group):
     xr.Dataset({"p": 4000.0, "f": 80.0}).to_netcdf("m.nc")
     invoke(f"rake i.nc o.nc --var {group}p,{group}f --margin m.nc --missing mask --replace")
     with netCDF4.Dataset("o.nc") as file:
-        assert (file.data_model, file.__dict__) == (model, {"title": "mine"})
+        assert (file.data_model, file.title, file.ncattrs()) == (model, "mine", ["title", "history"])
         assert file["other"][:].tolist() == [1, 2, 3, 4]
         packed, plain = file[f"{group}p"], file[f"{group}f"]
         assert (packed.dtype, packed._FillValue, packed.scale_factor.dtype) == ("i2", -999, "f4")
@@ -175,7 +175,7 @@ def test_a_packed_store_is_amended(version, mode, name):
     invoke(f"rake i.zarr o.zarr --margin 7800 {mode}")
     written = xr.open_zarr("o.zarr", consolidated=True)
     assert_allclose(written[name], 100 * grid(), atol=0.03)
-    assert (written.attrs, written.v.encoding["dtype"]) == ({"title": "mine"}, "i2")
+    assert (written.title, written.v.encoding["dtype"]) == ("mine", "i2")
 
 
 def test_replace_keeps_the_order_of_labels_and_dims():

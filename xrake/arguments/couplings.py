@@ -9,13 +9,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xrake.advice import argument, either
+from xrake.advice import argument, either, keyword
 from xrake.arguments.margins import look_up
 from xrake.arguments.relabel import relabel
 from xrake.cf.edges import TURN
+from xrake.cf.grid import grids_of
 from xrake.cf.horizontal import kind_of
+from xrake.cf.periods import holds_times
+from xrake.cf.sphere import unit_vectors
 from xrake.core.arrays import Array
 from xrake.correlations import Residuals, Smooth
+from xrake.doubt import Doubt, doubt
 from xrake.errors import InputError
 from xrake.labels import align, text
 from xrake.labels.numeric import numeric
@@ -23,6 +27,8 @@ from xrake.labels.spelling import in_order
 from xrake.names import listed
 from xrake.options import PAST, Neighbours, Source, Statement
 
+_WINDING = 3
+"""A line through the points in their order that is more than so many times their extent is no track."""
 _CLOSED = 1.5
 """Longitudes go round the world if no gap between them is more than so many usual steps."""
 
@@ -75,7 +81,35 @@ def _neighbours(statement: Statement, source: Source) -> Neighbours:
         paths[dim] = _around_the_world(data[dim].values) if is_longitude else (in_order(data, dim), False)
     if smooth.rho < 1:
         paths = {dim: (positions, False) for dim, (positions, _) in paths.items()}
-    return Neighbours(listed(smooth.dims), smooth.order, smooth.rho, paths)
+    if smooth.cyclic:
+        others = [dim for dim in paths if dim not in data.coords or kind_of(data, dim) is None]
+        paths |= {dim: (paths[dim][0], True) for dim in others or paths}
+    for dim in paths:
+        _doubt_a_mesh(data, source, dim)
+    return Neighbours(listed(smooth.dims), smooth.order, smooth.rho, smooth.cyclic, paths)
+
+
+def _doubt_a_mesh(data: xr.DataArray, source: Source, dim: Hashable) -> None:
+    """The points of a track or a transect are neighbours in their order, and the cells of a mesh are not."""
+    try:
+        grids = [grid for grid in grids_of(data, source).values() if grid.dims == (dim,)]
+        if not grids or data.sizes[dim] < 3 or holds_times(data.indexes.get(dim)):
+            return
+        grid = grids[-1]
+        points = unit_vectors(*grid.centres) if grid.is_spherical else np.stack(grid.centres, axis=-1)
+    except InputError:
+        return
+    points = points[in_order(data, dim)]
+    walked = np.nansum(np.linalg.norm(np.diff(points, axis=0), axis=1))
+    if grid.vertices is not None or walked > _WINDING * np.linalg.norm(
+        np.nanmax(points, 0) - np.nanmin(points, 0)
+    ):
+        doubt(
+            Doubt.LABELS_DISAGREE,
+            f"{argument('smooth')} takes the cells that are stored side by side along {dim!r} for neighbours, but "
+            f"{grid.x!r} and {grid.y!r} show a mesh, whose cells are in no such order. Drop {keyword('smooth')}; or, if "
+            "they are in order, drop those coordinates.",
+        )
 
 
 def _around_the_world(longitudes: Array) -> tuple[Array, bool]:

@@ -3,24 +3,26 @@
 from __future__ import annotations
 
 import math
-import sys
+from collections.abc import Hashable
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from xrake.advice import argument, either, keyword
-from xrake.cf import bounds
-from xrake.cf.overlap import doubt_uncovered, overlap
+from xrake.arguments.cropping import without_totals
+from xrake.cf import bounds, regions
+from xrake.cf.overlap import doubt_uncovered, overlap, paired
+from xrake.cf.systems import require_one_system
 from xrake.core.arrays import Array, flat_positions, slices
 from xrake.core.reductions.split import WHOLE
 from xrake.core.threads import each
 from xrake.errors import InputError
 from xrake.labels import align, text
 from xrake.labels.numeric import numeric
-from xrake.margin import Margin
-from xrake.names import listed
+from xrake.margin import OF_THE_TOTALS, Margin
+from xrake.names import listed, twin
 from xrake.options import Source
 
 if TYPE_CHECKING:
@@ -33,34 +35,52 @@ _ROUNDED_SHARES = 1e-5
 
 
 def with_cells_of_its_own(
-    margin: Margin, source: Source, data: xr.DataArray, holder: object, what: str
+    margin: Margin, source: Source, data: xr.DataArray, holder: object, what: str, crops: bool
 ) -> Margin:
-    """Enter in `by` how the cells match on each dim of `overlap`, and which region holds each of them."""
+    """Enter in `by` how the cells match on each dim of `overlap`, and which region holds each of them.
+
+    If it `crops`, the totals of the cells and the regions that lie wholly outside the data are left out.
+    """
     by = dict(margin.by)
-    for dim in listed(margin.overlap):
+    for word in listed(margin.overlap):
+        given = next(array for array in (margin.values, margin.lower, margin.upper) if array is not None)
+        totals = numeric(given, what) if given is margin.values else bounds.attach(numeric(given, what), None)
+        dim, own = paired(word, data, totals, what)
         if dim in by:
             raise InputError(
                 f"{dim!r} is in both {either('overlap and by', '--overlap and --by or --period')} of {what}. Drop it "
                 "from one."
             )
-        given = next(array for array in (margin.values, margin.lower, margin.upper) if array is not None)
-        totals = numeric(given, what) if given is margin.values else bounds.attach(numeric(given, what), None)
-        by[dim], covered = overlap(dim, data, source, totals, holder, what)
-        doubt_uncovered(dim, totals, covered, margin.how, what)
+        require_one_system(totals, data, what, [dim])
+        by[dim], covered = overlap((dim, own), data, source, totals, holder, what)
+        doubt_uncovered(own, totals, covered, margin.how, what)
+        if crops:
+            margin = without_totals(margin, own, totals.get_index(own)[covered == 0])
+        margin = _renamed(margin, own, dim)
 
     coefficients = margin.coefficients
-    for dim in [dim for dim, labels in by.items() if _holds_polygons(labels)]:
-        # The polygons' libraries are optional, and slow to load.
-        from xrake.cf import regions
-
+    for dim in [dim for dim, labels in by.items() if regions.holds_polygons(labels)]:
+        has_bounds = margin.lower is not None or margin.upper is not None
+        found = regions.outlines(
+            by[dim],
+            dim,
+            data,
+            source,
+            margin.values.fillna(0)
+            if has_bounds and isinstance(margin.values, xr.DataArray)
+            else margin.values,
+        )
         if not margin.split:
-            by[dim] = regions.labels(by[dim], dim, data, source, margin, what)
+            by[dim] = regions.labels(found, margin, what)
         elif coefficients is None:
-            coefficients = regions.shares(by.pop(dim), dim, data, source, margin)
+            del by[dim]
+            coefficients = regions.shares(found, margin.how)
         else:
             raise InputError(
                 f"{what} has {keyword('split', True)}, and more than one source of shares. Keep one."
             )
+        if crops:
+            margin = without_totals(margin, dim, found.names[found.is_beyond])
     if margin.split and coefficients is None:
         raise InputError(
             f"{what} has {keyword('split', True)}, but no shares to split the cells by. Give them "
@@ -69,13 +89,20 @@ def with_cells_of_its_own(
     return replace(margin, by=by, coefficients=coefficients)
 
 
-def _holds_polygons(labels: object) -> bool:
-    geopandas = sys.modules.get("geopandas")
-    return geopandas is not None and isinstance(labels, geopandas.GeoDataFrame | geopandas.GeoSeries)
+def _renamed(margin: Margin, own: Hashable, dim: Hashable) -> Margin:
+    names = {own: dim, twin(own): twin(dim)}
+    arrays: dict[str, Any] = {
+        name: array.drop_vars({dim} - {own}, errors="ignore").rename(
+            {old: names[old] for old in array.dims if old in names}
+        )
+        for name in OF_THE_TOTALS
+        if own != dim and isinstance(array := getattr(margin, name), xr.DataArray)
+    }
+    return replace(margin, **arrays)
 
 
-def checked_shares(shares: xr.DataArray, data: xr.DataArray, what: str) -> xr.DataArray:
-    """Give the shares as a sparse array in which no cell's add up to more than 1. NaN is no share."""
+def checked_shares(shares: xr.DataArray, data: xr.DataArray, what: str, fill_cells: bool) -> xr.DataArray:
+    """Give the shares as a sparse array in which no cell's add up to more than 1, or if they `fill_cells` to 1."""
     import sparse
 
     shares = numeric(shares, f"The shares of {what}")
@@ -117,7 +144,7 @@ def checked_shares(shares: xr.DataArray, data: xr.DataArray, what: str) -> xr.Da
                 f"{keyword('split', True)} they are fractions of each cell, in regions that do not overlap. Divide "
                 f"percentages by 100; for regions that overlap, drop {keyword('split', True)}."
             )
-    is_rounded = (sums > 1 - _ROUNDED_SHARES) & (np.abs(sums - 1) > 1 - WHOLE)
+    is_rounded = (sums > (0 if fill_cells else 1 - _ROUNDED_SHARES)) & (np.abs(sums - 1) > 1 - WHOLE)
     np.divide(values, sums, out=values, where=is_rounded)
     mended = stored.data
     if mended.dtype != float or not np.array_equal(values, mended[chosen]):

@@ -19,7 +19,7 @@ def as_variance(interval: Interval, read: Callable[[Any, str], Any]) -> xr.DataA
     if interval.plus_minus is not None:
         error = numeric(read(interval.plus_minus, "plus_minus"), "plus_minus")
         # A negative one is then refused as a variance is. Censuses write codes so.
-        deviation = error.data / quantile(interval.confidence)
+        deviation = error.data.astype(float) / quantile(interval.confidence)
         return error.copy(data=deviation * abs(deviation))
     ends = [
         numeric(read(getattr(interval, name), name), name).reset_coords(drop=True) for name in ("low", "high")

@@ -17,7 +17,7 @@ from xrake.arguments.geometry import with_cells_of_its_own
 from xrake.arguments.intervals import as_variance
 from xrake.arguments.quantities import in_units_of, plain
 from xrake.arguments.times import with_periods
-from xrake.cf import bounds, conversion, periods
+from xrake.cf import bounds, conversion, crs, periods
 from xrake.errors import InputError
 from xrake.interval import Interval, power_of
 from xrake.labels import text
@@ -57,11 +57,15 @@ def by_name(margins: Margins) -> dict[str, Any]:
     return {f"margin{number}": item for number, item in enumerate(items)}
 
 
-def read_margins(source: Source, data: xr.DataArray, margins: Margins, trim: Trim) -> dict[str, Margin]:
-    return {name: _read_margin(source, data, name, item, trim) for name, item in by_name(margins).items()}
+def read_margins(
+    source: Source, data: xr.DataArray, margins: Margins, trim: Trim, crops: bool
+) -> dict[str, Margin]:
+    return {
+        name: _read_margin(source, data, name, item, trim, crops) for name, item in by_name(margins).items()
+    }
 
 
-def _read_margin(source: Source, data: xr.DataArray, name: str, item: Any, trim: Trim) -> Margin:
+def _read_margin(source: Source, data: xr.DataArray, name: str, item: Any, trim: Trim, crops: bool) -> Margin:
     margin = item if isinstance(item, Margin) else Margin(item)
     if margin.weights is None:
         margin = replace(margin, weights=math.inf)
@@ -86,8 +90,8 @@ def _read_margin(source: Source, data: xr.DataArray, name: str, item: Any, trim:
     margin = _with_units(replace(margin, by=by, **arrays), f"margin {name!r}")
     margin = with_periods(trim(margin, f"margin {name!r}"), data)
     if isinstance(margin.values, xr.DataArray):
-        margin = replace(margin, values=bounds.attach(margin.values, holder))
-    margin = with_cells_of_its_own(margin, source, data, holder, f"margin {name!r}")
+        margin = replace(margin, values=crs.attach(bounds.attach(margin.values, holder), holder))
+    margin = with_cells_of_its_own(margin, source, data, holder, f"margin {name!r}", crops)
     return replace(margin, by=_periods_of(margin, data) | margin.by)
 
 
@@ -270,7 +274,7 @@ def _labels(source: Source, data: xr.DataArray, labels: Any) -> Any:
 
 def _periods_of(margin: Margin, data: xr.DataArray) -> dict[Hashable, Grouper]:
     """Totals labelled by Periods say themselves which steps they hold."""
-    by = {}
+    by: dict[Hashable, Grouper] = {}
     for dim, index in getattr(margin.values, "indexes", {}).items():
         if not isinstance(index, pd.PeriodIndex) or dim not in data.coords or data[dim].ndim != 1:
             continue

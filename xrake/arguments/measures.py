@@ -44,10 +44,16 @@ def read_measure(source: Source, data: xr.DataArray, measure: object, keeps_ever
     return product
 
 
+def has_duration(source: Source, measure: object) -> bool:
+    known = source.variables if isinstance(source, xr.Dataset) else source.coords
+    items = measure if isinstance(measure, list | tuple) else [measure]
+    return "duration" not in known and any(isinstance(item, str) and item == "duration" for item in items)
+
+
 def _factor(source: Source, data: xr.DataArray, item: object, keeps_every_dim: bool) -> object:
     known = source.variables if isinstance(source, xr.Dataset) else source.coords
-    if isinstance(item, str) and item == "area" and item not in known:
-        area, dims = areas.compact_area(data, source)
+    if isinstance(item, str) and item in areas.MEASURES and item not in known:
+        area, dims = areas.compact_area(data, source, areas.MEASURES[item])
         if keeps_every_dim:
             area = area.set_dims({dim: data.sizes[dim] for dim in dims})
         return _labelled(area, data).assign_attrs(units="m2")

@@ -12,6 +12,7 @@ from xrake.advice import either, in_python
 from xrake.cf import bounds
 from xrake.cf.edges import TURN, rounding_of
 from xrake.cf.horizontal import kind_of
+from xrake.cf.systems import require_one_system
 from xrake.doubt import Doubt, doubt
 from xrake.labels import align, text
 from xrake.labels.origin import origin_of
@@ -32,6 +33,7 @@ def relabel(
     A margin may end with a dim that is a coordinate of the data, which is a grouping. Other arguments may not.
     The dims `skip` are not the data's, whatever their names.
     """
+    require_one_system(array, data, what, [dim for dim in array.dims if dim not in skip])
     array = in_our_spelling(
         array,
         {dim: data[dim] for dim in array.dims if dim in data.coords and dim not in skip},

@@ -7,9 +7,10 @@ from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any, get_args
 
+import numpy as np
 import xarray as xr
 
-from xrake.arguments import batch
+from xrake.arguments import batch, measures
 from xrake.arguments.ancestors import with_ancestors
 from xrake.arguments.couplings import with_couplings
 from xrake.arguments.geometry import checked_shares
@@ -19,8 +20,8 @@ from xrake.arguments.measures import read_measure
 from xrake.arguments.own_totals import OwnTotals
 from xrake.arguments.quantities import has_quantity, in_units_of, plain
 from xrake.arguments.relabel import in_codes_of, in_our_spelling, on_our_longitudes, relabel
-from xrake.arguments.times import spelled_times
-from xrake.cf import bounds
+from xrake.arguments.times import spelled_times, within_its_totals
+from xrake.cf import bounds, crs
 from xrake.errors import InputError
 from xrake.interval import Interval, power_of
 from xrake.labels import align
@@ -33,6 +34,8 @@ _PER_ENTRY = ("hard", "weights", "lower", "upper", "variance", "missing", "guess
 
 _IN_ITS_UNITS = ("lower", "upper", "variance", "guess")
 """Those that are in the data's units, or in their square."""
+
+_ROUNDINGS = 4
 
 _PER_TOTAL = ("weights", "variance", "covariance", "lower", "upper")
 
@@ -58,7 +61,9 @@ def state(
         source = source.assign_coords(times)
         data = data.assign_coords(times)
     converts = has_quantity(data) or any(map(has_quantity, _totals_among(source, margins)))
-    data = bounds.attach(plain(data), source)
+    data = _with_true_zeros(crs.attach(bounds.attach(plain(data), source), source))
+    if measures.has_duration(source, options.get("measure")):
+        data = within_its_totals(data, by_name(margins).values())
 
     found = dict(options)
     for keyword in _PER_ENTRY:
@@ -96,12 +101,26 @@ def state(
     }
 
     own_totals = OwnTotals(data, options.get("aggregate"), options.get("unreachable") == "skip")
-    named = read_margins(source, data, margins, own_totals.trim)
+    named = read_margins(source, data, margins, own_totals.trim, options.get("unreachable") == "crop")
     named = {key: _relabel_margin(margin, data, f"margin {key!r}") for key, margin in named.items()}
     dataset = source if isinstance(source, xr.Dataset) else None
     statement = Statement(data, named, dataset, as_typed, intervals, ancestors, **found)
     refuse_combinations(statement)
     return batch.repeat(with_couplings(own_totals.settle(statement), source))
+
+
+def _with_true_zeros(data: xr.DataArray) -> xr.DataArray:
+    """The code that a packed variable has for 0 may unpack to a rounding error of either sign."""
+    scale, offset = (np.ravel(data.encoding.get(key, 0))[0] for key in ("scale_factor", "add_offset"))
+    if not scale or not offset or data.dtype.kind != "f" or align.is_sparse(data):
+        return data
+    rounding = _ROUNDINGS * np.finfo(np.result_type(np.float32, scale)).eps * abs(offset)
+    if (
+        abs(np.rint(-float(offset) / float(scale)) * float(scale) + float(offset)) > rounding
+        or rounding > abs(scale) / 2
+    ):
+        return data
+    return data.copy(deep=False, data=np.where(abs(data.data) <= rounding, 0, data.data))
 
 
 def _totals_among(source: Source, margins: Margins) -> list[object]:
@@ -142,8 +161,10 @@ def _relabel_margin(margin: Margin, data: xr.DataArray, what: str) -> Margin:
             coefficients = on_our_longitudes(margin.coefficients, data)
         else:
             coefficients = relabel(margin.coefficients, data, what, is_margin=False, skip=own_dims)
-        changes["coefficients"] = checked_shares(coefficients, data, what) if margin.split else coefficients
-    return replace(margin, by=by, **changes)
+        changes["coefficients"] = (
+            checked_shares(coefficients, data, what, margin.split == "land") if margin.split else coefficients
+        )
+    return replace(margin, by=by, split=bool(margin.split), **changes)
 
 
 def _looks_like_selection(margins: Margins, data: xr.DataArray) -> bool:

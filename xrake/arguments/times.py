@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 
@@ -10,11 +11,22 @@ import xarray as xr
 from xarray.groupers import TimeResampler
 
 from xrake.arguments.quantities import plain
-from xrake.cf import periods
+from xrake.cf import periods, steps
 from xrake.labels.origin import origin_of
 from xrake.labels.spelling import periods_of
 from xrake.margin import OF_THE_TOTALS, Margin
 from xrake.names import listed
+
+_PARTS = {
+    "year": "YS",
+    "season": "QS-DEC",
+    "quarter": "QS",
+    "month": "MS",
+    "dayofyear": "D",
+    "day": "D",
+    "hour": "h",
+}
+"""The frequency of each part of a time."""
 
 
 def spelled_times(
@@ -74,3 +86,38 @@ def with_periods(margin: Margin, data: xr.DataArray) -> Margin:
             if theirs is not None:
                 changes[name] = array = array.assign_coords({dim: theirs})
     return replace(margin, **changes)  # type: ignore[arg-type]
+
+
+def within_its_totals(data: xr.DataArray, margins: Iterable[object]) -> xr.DataArray:
+    """Note on the data's times the periods that its totals are for, which no step may outlast."""
+    name = steps.time_coordinate(data)
+    (dim,) = data[name].dims
+    frequencies = []
+    for margin in margins:
+        by = getattr(margin, "by", None)
+        for key, labels in (
+            by.items() if isinstance(by, Mapping) else enumerate(by if isinstance(by, list | tuple) else [by])
+        ):
+            if isinstance(labels, TimeResampler) and key == name:
+                frequencies.append(str(getattr(labels.freq, "freqstr", labels.freq)))
+            elif isinstance(labels, str) and labels.startswith(f"{name}."):
+                frequencies.append(_PARTS.get(labels.rpartition(".")[2], ""))
+            elif getattr(labels, "dims", None) == (dim,):
+                frequencies.append(
+                    _PARTS.get(str(key if isinstance(by, Mapping) else getattr(labels, "name", None)), "")
+                )
+        totals = plain(margin.values if isinstance(margin, Margin) else margin)
+        indexes = (
+            {totals.index.name: totals.index}
+            if isinstance(totals, pd.Series)
+            else getattr(totals, "indexes", {})
+        )
+        for key, index in indexes.items():
+            if key == name and name not in listed(getattr(margin, "overlap", None)) and not by:
+                theirs = index if isinstance(index, pd.PeriodIndex) else periods_of(index)
+                frequencies += [] if theirs is None else [str(periods.resampler_of_periods(theirs).freq)]
+            elif key in data.coords and data[key].dims == (dim,):
+                frequencies.append(_PARTS.get(str(key), ""))
+    return steps.within_periods(
+        data, name, [word for word in frequencies if re.fullmatch(r"\d*[A-Za-z]+(-[A-Z]+)?", word)]
+    )

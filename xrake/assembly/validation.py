@@ -66,7 +66,10 @@ def check_measure(namer: Namer, measure: Array, absent: Array) -> None:
 def check_variance(namer: Namer, variance: Array, given: Array, under_loss: Array, name: str) -> None:
     """Check the variances that the argument `name` gives."""
     is_invalid = given & ((variance < 0) | (variance == np.inf))
-    remedy = "A variance is a finite number, zero or more."
+    remedy = (
+        "A variance, or the error that gives it, is a finite number, zero or more. If that is a code for no value, "
+        f"read its table with {keyword('na_values')}."
+    )
     refuse(namer, is_invalid, variance, 0, f"{argument(name)} gives a negative or infinite variance", remedy)
     remedy = "Give it a variance, 0 if it is exact. Only a hard total or a fixed cell may leave it out."
     refuse(

@@ -8,9 +8,11 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
-from xrake.cf import horizontal, units
-from xrake.cf.edges import POLE, TURN, companion, edges_of, sine_difference
-from xrake.core.arrays import Array
+from xrake.advice import either
+from xrake.cf import crs, horizontal, sphere, units
+from xrake.cf.edges import POLE, TURN, sine_difference
+from xrake.cf.grid import Grid, grids_of
+from xrake.core.arrays import Array, slices
 from xrake.doubt import Doubt, doubt
 from xrake.errors import InputError
 from xrake.labels import text
@@ -19,12 +21,14 @@ from xrake.options import Source
 RADIUS = 6_371_007.2
 """In metres, the radius of the sphere with the area of the WGS 84 ellipsoid."""
 
-_SQUARE_METRES: dict[object, float] = {
-    (("m", 2),): 1.0,
-    (("km", 2),): 1e6,
-    (("cm", 2),): 1e-4,
-    (("ha", 1),): 1e4,
-}
+MEASURES = {"area": None, "ground_area": True, "map_area": False}
+"""The words for an area as a measure, with their `ground`."""
+
+_DISTORTED = 0.01
+"""A map's area that differs from the ground's by more than this share is doubted."""
+_SAMPLED = 33
+"""So many rows and columns show that."""
+_CELLS_AT_ONCE = 2**18
 _EVEN = 1e-12
 """Widths that differ by less than this share are equal but for rounding."""
 _MOST_OF_THE_WORLD = 0.6
@@ -32,17 +36,19 @@ _MOST_OF_THE_WORLD = 0.6
 _ATTRS = {"units": "m2", "standard_name": "cell_area"}
 
 
-def cell_area(obj: Source) -> xr.DataArray:
+def cell_area(obj: Source, *, ground: bool | None = None) -> xr.DataArray:
     """Compute the area of each cell, in square metres.
 
     The area comes from the variable that ``cell_measures`` names, else from CF bounds or vertices, else from the
     midpoints between the centres. Latitude and longitude, rotated too, lie on a sphere of radius 6,371,007.2 m.
-    The x and y of a projection are taken as they are.
 
     Parameters
     ----------
     obj : DataArray or Dataset
         Anything on the grid. A Dataset also holds the bounds and the measures that its attributes name.
+    ground : bool, optional
+        On a projection, whether to give the area on the ground, or that on the map. By default it is the map's, with a
+        warning where they differ by over 1%.
 
     Returns
     -------
@@ -51,7 +57,9 @@ def cell_area(obj: Source) -> xr.DataArray:
     """
     if not isinstance(obj, xr.DataArray | xr.Dataset):
         raise InputError(f"cell_area takes a DataArray or a Dataset, not {type(obj).__name__}.")
-    area, dims = compact_area(obj, obj)
+    if not isinstance(ground, bool | np.bool_ | None):
+        raise InputError(f"ground must be True, False or None, not {ground!r}.")
+    area, dims = compact_area(obj, obj, ground)
     coords = {
         name: coord for name, coord in obj.coords.items() if coord.dims and set(coord.dims) <= set(dims)
     }
@@ -59,34 +67,39 @@ def cell_area(obj: Source) -> xr.DataArray:
     return xr.DataArray(full.copy(), coords, name="cell_area").assign_attrs(_ATTRS)
 
 
-def compact_area(obj: Source, holder: Source) -> tuple[xr.Variable, list[Hashable]]:
+def compact_area(obj: Source, holder: Source, ground: bool | None) -> tuple[xr.Variable, list[Hashable]]:
     """The areas, without a dim of longitude along which they are all equal; and all the dims of the grid."""
-    area = _from_measures(obj, holder)
-    if area is not None:
-        return area, list(area.dims)
-    lat, lon, rotated_lat, rotated_lon, y, x = (
-        horizontal.on_the_grid(obj, holder, kind)
-        for kind in ("lat", "lon", "rotated lat", "rotated lon", "y", "x")
-    )
-    if horizontal.are_axes(holder, lat, lon):
-        return _on_the_sphere(holder, obj, lat, lon)
-    has_points = lat is not None and lon is not None and holder[lat].dims == holder[lon].dims
-    if has_points and (area := _from_vertices(obj, holder, lat, lon)) is not None:
-        return area, list(area.dims)
-    if horizontal.are_axes(holder, rotated_lat, rotated_lon):
-        return _on_the_sphere(holder, obj, rotated_lat, rotated_lon)
-    is_curvilinear = has_points and holder[lat].ndim == 2
-    if horizontal.are_axes(holder, y, x) and (horizontal.metres(holder, x) or not is_curvilinear):
-        return _on_the_plane(holder, obj, y, x)
-    if is_curvilinear:
-        area = xr.Variable(
-            holder[lat].dims, _polygon_areas(_corners(unit_vectors(holder[lat].values, holder[lon].values)))
+    if ground is None or ground or "plane" not in grids_of(obj, holder):
+        area = _from_measures(obj, holder)
+        if area is not None:
+            return area, list(area.dims)
+    grids = grids_of(obj, holder)
+    true, rotated, plane = (grids.get(surface) for surface in ("sphere", "rotated", "plane"))
+    has_a_map = plane is not None and (plane.has_axes or plane.has_corners)
+    if true is not None and true.has_axes:
+        grid = true
+    elif plane is not None and has_a_map and ground is not None and not ground:
+        grid = plane
+    elif true is not None and true.vertices is not None:
+        grid = true
+    elif rotated is not None and rotated.has_axes:
+        grid = rotated
+    elif (
+        plane is not None
+        and has_a_map
+        and (horizontal.metres(holder, plane.x) or not (true and true.has_corners))
+    ):
+        grid = plane
+    elif true is not None and true.has_corners:
+        grid = true
+    else:
+        raise InputError(
+            f"No grid of cells is to be found among the coordinates ({text.labels(obj.coords)}). Name them lat and lon, "
+            "or x and y, or give them CF attributes. Points that lie along one dim need vertices, or an area of your own."
         )
-        return area, list(area.dims)
-    raise InputError(
-        f"No grid of cells is to be found among the coordinates ({text.labels(obj.coords)}). Name them lat and lon, "
-        "or x and y, or give them CF attributes. Points that lie along one dim need vertices, or an area of your own."
-    )
+    area = _on_the_sphere(grid) if grid.is_spherical else _on_a_projection(grid, true, ground)
+    is_product = grid.has_axes and isinstance(obj, xr.DataArray)
+    return area, [dim for dim in (obj.dims if is_product else grid.dims) if dim in grid.dims]
 
 
 def _from_measures(obj: Source, holder: Source) -> xr.Variable | None:
@@ -99,7 +112,7 @@ def _from_measures(obj: Source, holder: Source) -> xr.Variable | None:
         if named and named[1] in known:
             area = holder[named[1]].variable
             given = str(area.attrs.get("units", "m2"))
-            factor = _SQUARE_METRES.get(tuple(units.parse(given).items()))
+            factor = units.in_metres(given, 2)
             if factor is None:
                 raise InputError(
                     f"cell_measures names {named[1]!r}, whose units {given!r} are not m2, km2, cm2 or ha."
@@ -108,95 +121,135 @@ def _from_measures(obj: Source, holder: Source) -> xr.Variable | None:
     return None
 
 
-def _product(obj: Source, heights: xr.Variable, widths: xr.Variable) -> tuple[xr.Variable, list[Hashable]]:
-    dims = [dim for dim in obj.dims if dim in (*heights.dims, *widths.dims)]
-    if isinstance(obj, xr.Dataset):
-        dims = [*heights.dims, *widths.dims]
-    is_even = np.ptp(widths.values) <= _EVEN * widths.size * widths.values.mean()
-    return heights * (widths.mean() if is_even else widths), dims
-
-
-def _on_the_sphere(
-    holder: Source, obj: Source, lat: Hashable, lon: Hashable
-) -> tuple[xr.Variable, list[Hashable]]:
-    """A = R² (λ₂ - λ₁) (sin φ₂ - sin φ₁)."""
-    south, north, _ = edges_of(holder, lat, holder)
-    heights = xr.Variable(holder[lat].dims, RADIUS**2 * sine_difference(south, north))
-    return _product(
-        obj, heights, xr.Variable(holder[lon].dims, np.deg2rad(edges_of(holder, lon, holder).widths))
+def _product(grid: Grid, heights: Array, widths: Array) -> xr.Variable:
+    is_even = np.ptp(widths) <= _EVEN * widths.size * widths.mean()
+    return xr.Variable(grid.dims[:1], heights) * (
+        widths.mean() if is_even else xr.Variable(grid.dims[1:], widths)
     )
 
 
-def _on_the_plane(
-    holder: Source, obj: Source, y: Hashable, x: Hashable
-) -> tuple[xr.Variable, list[Hashable]]:
-    _doubt_degrees(holder, y, x)
-    sides = []
-    for name in (y, x):
-        metres = horizontal.metres(holder, name)
-        if metres is None and holder[name].attrs.get("units"):
-            raise InputError(
-                f"{name!r} is in {holder[name].attrs['units']!r}, and not in m or km. Convert it first."
-            )
-        sides.append(xr.Variable(holder[name].dims, (metres or 1.0) * edges_of(holder, name, holder).widths))
-    return _product(obj, *sides)
+def _on_the_sphere(grid: Grid) -> xr.Variable:
+    """Between parallels and meridians, A = R² (λ₂ - λ₁) (sin φ₂ - sin φ₁)."""
+    if not grid.has_axes:
+        grid.centres  # noqa: B018
+        return xr.Variable(grid.dims, RADIUS**2 * sphere.areas(sphere.polygons(*grid.corners())))
+    columns, rows = grid.edges
+    return _product(grid, RADIUS**2 * sine_difference(rows.low, rows.high), np.deg2rad(columns.widths))
 
 
-def _doubt_degrees(holder: Source, y: Hashable, x: Hashable) -> None:
-    if horizontal.metres(holder, x) or any(holder[name].dtype.kind not in "iuf" for name in (x, y)):
+def _on_a_projection(grid: Grid, true: Grid | None, ground: bool | None) -> xr.Variable:
+    system = crs.of(grid.holder, grid.x) if ground else crs.if_readable(grid.holder, grid.x)
+    is_projected = system is not None and system.is_projected
+    if ground and not is_projected:
+        if true is not None and true.has_corners:
+            return _on_the_sphere(true)
+        raise InputError(
+            f"The area on the ground needs the reference system of {grid.x!r} and {grid.y!r}, or the latitude and the "
+            "longitude of each cell. Give the data its grid mapping."
+        )
+    if ground:
+        rows = np.arange(grid.shape[0])
+        parts = slices(len(rows), int(np.prod(grid.shape[1:])), _CELLS_AT_ONCE)
+        corners = None if grid.has_axes else grid.corners()
+        return xr.Variable(
+            grid.dims, np.concatenate([_on_the_ground(grid, rows[part], corners) for part in parts])
+        )
+    area = _on_the_map(grid)
+    if ground is None and is_projected:
+        rows = np.unique(np.linspace(0, grid.shape[0] - 1, _SAMPLED).astype(int))
+        _doubt_distortion(
+            grid,
+            area.set_dims(dict(zip(grid.dims, grid.shape, strict=True))).values[rows],
+            _on_the_ground(grid, rows),
+        )
+    elif ground is None and true is not None and true.dims == grid.dims and min(grid.shape) > 2:
+        _doubt_distortion(
+            grid,
+            area.set_dims(dict(zip(grid.dims, grid.shape, strict=True))).values,
+            _on_the_sphere(true).values,
+        )
+    return area
+
+
+def _unit(grid: Grid, name: Hashable) -> float:
+    metres = horizontal.metres(grid.holder, name)
+    if metres is None and grid.holder[name].attrs.get("units"):
+        raise InputError(
+            f"{name!r} is in {grid.holder[name].attrs['units']!r}, and not in m or km. Convert it first."
+        )
+    return metres or 1.0
+
+
+def _on_the_map(grid: Grid) -> xr.Variable:
+    if grid.has_axes:
+        _doubt_degrees(grid)
+        columns, rows = grid.edges
+        return _product(grid, _unit(grid, grid.y) * rows.widths, _unit(grid, grid.x) * columns.widths)
+    # The shoelace formula, from each polygon's first corner.
+    x, y = (np.nan_to_num(corners - corners[..., :1]) for corners in grid.corners())
+    twice = np.abs((x[..., :-1] * y[..., 1:] - x[..., 1:] * y[..., :-1]).sum(axis=-1))
+    return xr.Variable(grid.dims, _unit(grid, grid.x) * _unit(grid, grid.y) * twice / 2)
+
+
+def _on_the_ground(grid: Grid, rows: Array, corners: tuple[Array, Array] | None = None) -> Array:
+    """The areas of some rows on the system's ellipsoid, by way of its authalic sphere (Snyder 1987, eq. 3-11 to 3-13).
+
+    The sides of a cell are taken as great circles. Halving them quarters that error, which is extrapolated away.
+    """
+    import pyproj
+
+    system = crs.of(grid.holder, grid.x)
+    assert system is not None and system.ellipsoid is not None
+    if grid.has_axes:
+        across, up = grid.edges
+        x = np.stack([across.low, across.high, across.high, across.low], axis=-1)
+        y = np.stack([up.low, up.low, up.high, up.high], axis=-1)[rows, None]
+    else:
+        x, y = (own[rows] for own in corners or grid.corners())
+    own = system.axis_info[0].unit_conversion_factor
+    x, y = np.broadcast_arrays(x * _unit(grid, grid.x) / own, y * _unit(grid, grid.y) / own)
+    x, y = (np.where(np.isnan(values), values[..., :1], values) for values in (x, y))
+    x, y = (
+        np.stack([values, (values + np.roll(values, -1, -1)) / 2], -1).reshape(*values.shape[:-1], -1)
+        for values in (x, y)
+    )
+    lon, lat = pyproj.Transformer.from_crs(system, system.geodetic_crs, always_xy=True).transform(x, y)
+    major = system.ellipsoid.semi_major_metre
+    e = np.sqrt(1 - (system.ellipsoid.semi_minor_metre / major) ** 2)
+
+    def q(sine: Array | float) -> Array:
+        return (1 - e**2) * (sine / (1 - (e * sine) ** 2) + (np.arctanh(e * sine) / e if e else sine))
+
+    with np.errstate(invalid="ignore"):
+        authalic = np.rad2deg(np.arcsin((q(np.sin(np.deg2rad(lat))) / q(1.0)).clip(-1, 1)))
+        points = sphere.unit_vectors(lon, authalic)
+    return major**2 * q(1.0) / 2 * (4 * sphere.areas(points) - sphere.areas(points[..., ::2, :])) / 3
+
+
+def _doubt_distortion(grid: Grid, on_the_map: Array, on_the_ground: Array) -> None:
+    with np.errstate(all="ignore"):
+        factors = (on_the_map / on_the_ground)[np.isfinite(on_the_ground) & (on_the_ground > 0)]
+    if (np.abs(factors - 1) > _DISTORTED).any():
+        doubt(
+            Doubt.ATTRIBUTES_DISAGREE,
+            f"The projection of {grid.x!r} and {grid.y!r} is not equal-area: its cells are {factors.min():.3g} to "
+            f"{factors.max():.3g} times as large on the map as on the ground, and the map's areas are used. For the "
+            + either(
+                "ground's, pass measure='ground_area', or ground=True to cell_area; for the map's, 'map_area' or False.",
+                "ground's, pass --measure ground_area; for the map's, --measure map_area.",
+            ),
+        )
+
+
+def _doubt_degrees(grid: Grid) -> None:
+    if horizontal.metres(grid.holder, grid.x):
         return
-    across, up = holder[x].values, holder[y].values
+    across, up = grid.centres
     spans_longitudes = _MOST_OF_THE_WORLD * TURN < np.ptp(across) <= TURN
     spans_latitudes = up.min() < 0 and _MOST_OF_THE_WORLD * POLE < np.abs(up).max() <= POLE
     if spans_longitudes and spans_latitudes:
         doubt(
             Doubt.ATTRIBUTES_DISAGREE,
-            f"{x!r} and {y!r} have no units and are taken as metres, but span the world as degrees would. Rename "
-            "them lon and lat, or set their attribute 'units' to 'm'.",
+            f"{grid.x!r} and {grid.y!r} have no units and are taken as metres, but span the world as degrees would. "
+            "Rename them lon and lat, or set their attribute 'units' to 'm'.",
         )
-
-
-def _from_vertices(obj: Source, holder: Source, lat: Hashable, lon: Hashable) -> xr.Variable | None:
-    dims = holder[lat].dims
-    vertices = []
-    for name in (lat, lon):
-        found = companion(name, holder[name].variable, holder)
-        # Vertices from the file are those of this grid only if it has not been cut since.
-        if found is None or found[0].ndim != len(dims) + 1 or not found[1].equals(holder[name].variable):
-            return None
-        vertices.append(found[0].transpose(*dims, ...).values)
-    corners = unit_vectors(*vertices)
-    # A cell with fewer corners than the others pads them with NaN.
-    corners = np.where(np.isnan(corners), corners[..., :1, :], corners)
-    return xr.Variable(dims, _polygon_areas(corners))
-
-
-def unit_vectors(lat: Array, lon: Array) -> Array:
-    """Unit vectors, along a new last axis."""
-    lat, lon = np.deg2rad(lat.astype(float)), np.deg2rad(lon.astype(float))
-    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
-
-
-def _corners(centres: Array) -> Array:
-    """The four corners of each cell, each amid four centres. The grid is continued by one cell all round."""
-    if min(centres.shape[:2]) < 2:
-        raise InputError("A curvilinear grid with no vertices needs at least two cells along each dim.")
-    padded = np.pad(centres, [(1, 1), (1, 1), (0, 0)], "reflect", reflect_type="odd")
-    padded /= np.linalg.norm(padded, axis=-1, keepdims=True)
-    nodes = padded[1:, 1:] + padded[1:, :-1] + padded[:-1, 1:] + padded[:-1, :-1]
-    nodes /= np.linalg.norm(nodes, axis=-1, keepdims=True)
-    return np.stack([nodes[:-1, :-1], nodes[:-1, 1:], nodes[1:, 1:], nodes[1:, :-1]], axis=-2)
-
-
-def _polygon_areas(corners: Array) -> Array:
-    """Add up the triangles from each polygon's first corner. Their sides are great circles.
-
-    A triangle a, b, c covers the angle E with tan(E / 2) = a . (b x c) / (1 + a . b + b . c + c . a)
-    (Van Oosterom and Strackee 1983). The differences from a keep the digits of a small one.
-    """
-    a = corners[..., :1, :]
-    b = corners[..., 1:-1, :]
-    c = corners[..., 2:, :]
-    volume = np.vecdot(a, np.cross(b - a, c - a))
-    angles = 2 * np.arctan2(volume, 1 + np.vecdot(a, b) + np.vecdot(b, c) + np.vecdot(c, a))
-    return RADIUS**2 * np.abs(angles.sum(axis=-1))

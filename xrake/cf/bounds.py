@@ -19,6 +19,8 @@ from xrake.doubt import Doubt, doubt
 from xrake.labels import align, text
 
 _KEY = "xrake_bounds"
+GROUP = "xrake_group"
+"""The key, in a coordinate's encoding, of the group of its file that it was read from."""
 
 
 class Bounds(NamedTuple):
@@ -74,18 +76,30 @@ def _read(holder: xr.Dataset, name: str, coord: xr.Variable) -> Bounds | None:
 def from_its_file(name: Hashable, coord: xr.Variable) -> xr.Dataset | None:
     """Read a coordinate and its bounds anew. A variable picked from a Dataset leaves them behind, but notes its file."""
     path = coord.encoding.get("source")
-    if not isinstance(path, str) or not os.path.isfile(path):
+    if not isinstance(path, str) or not os.path.exists(path):
         return None
     times = xr.coders.CFDatetimeCoder(use_cftime=True if coord.dtype == object else None)
+    names = [str(name), str(name_of(coord))]
     try:
-        stored = _stored(path, [str(name), str(name_of(coord))])
-        return xr.decode_cf(stored, decode_times=times, decode_timedelta=False).load()
-    except (OSError, ValueError, OverflowError, RuntimeError, BufferError):
+        stored = (_in_zarr if os.path.isdir(path) else _in_netcdf)(path, names, coord.encoding.get(GROUP))
+        found = [xr.decode_cf(own, decode_times=times, decode_timedelta=False).load() for own in stored]
+    except (OSError, ValueError, OverflowError, RuntimeError, BufferError, KeyError):
         return None
+    # xarray does not note the group, so all that could be the coordinate's must agree.
+    if len(found) > 1:
+        found = [own for own in found if np.isin(coord.values, own[name].values).all()]
+    return found[0] if found and all(map(found[0].equals, found[1:])) else None
 
 
-def _stored(path: str, names: list[str]) -> xr.Dataset:
-    """Copy these variables out of a netCDF file, as they are stored."""
+def _in_zarr(path: str, names: list[str], group: str | None) -> list[xr.Dataset]:
+    with xr.open_dataset(
+        path, engine="zarr", group=(group or "").strip("/") or None, decode_cf=False, consolidated=False
+    ) as store:
+        return [store[names].load()]
+
+
+def _in_netcdf(path: str, names: list[str], wanted: str | None) -> list[xr.Dataset]:
+    """Copy these variables as they are stored, from the `wanted` group or else from each that has them."""
     import netCDF4
     from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
@@ -98,12 +112,16 @@ def _stored(path: str, names: list[str]) -> xr.Dataset:
         netCDF4.Dataset("image", memory=image) as file,
     ):
         file.set_auto_maskandscale(False)
-        found = {
-            name: (variable.dimensions, variable[...], variable.__dict__)
-            for name, variable in file.variables.items()
-            if name in names
-        }
-    return xr.Dataset(found)
+        found = []
+        waiting = [file]
+        while waiting:
+            group = waiting.pop()
+            waiting += group.groups.values()
+            if wanted in (None, group.path) and set(names) <= set(group.variables):
+                found.append(
+                    {name: (group[name].dimensions, group[name][...], group[name].__dict__) for name in names}
+                )
+    return [xr.Dataset(variables) for variables in found]
 
 
 def _stamps(coord: xr.Variable) -> pd.Index:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 import shapely
 
-from xrake.cf.edges import Edges, sine_difference
+from xrake.cf.edges import sine_difference
+from xrake.cf.intervals import Intervals
 from xrake.core.arrays import Array
 
 _SLIVER = 1e-9
@@ -15,7 +16,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 
 def covered_cells(
-    polygon: shapely.MultiPolygon, columns: Edges, rows: Edges, is_spherical: bool
+    polygon: shapely.MultiPolygon, columns: Intervals, rows: Intervals, is_spherical: bool
 ) -> tuple[Array, Array, Array]:
     """List the row, the column and the covered share of each cell that the polygon reaches.
 
@@ -89,7 +90,7 @@ def _cut(start: Array, end: Array, x_lines: Array, y_lines: Array) -> tuple[Arra
     return points[:-1][is_piece], points[1:][is_piece]
 
 
-def _cell_between(lines: Array, edges: Edges) -> Array:
+def _cell_between(lines: Array, edges: Intervals) -> Array:
     """The cell that lies between each line and the next, or -1 for a gap between two cells."""
     cells = np.full(len(lines) - 1, -1)
     cells[np.searchsorted(lines, (edges.low + edges.high) / 2) - 1] = np.arange(len(edges.low))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,8 @@ import xarray as xr
 
 from xrake.advice import in_python
 from xrake.cf import bounds
-from xrake.cf.horizontal import kind_of
+from xrake.cf.horizontal import in_degrees, kind_of
+from xrake.cf.intervals import Intervals, Known
 from xrake.core.arrays import Array
 from xrake.doubt import Doubt, doubt
 from xrake.errors import InputError
@@ -28,23 +28,13 @@ _SHORT_OF_THE_POLE = 0.35
 _MOSTLY_REGULAR = 0.8
 _DROPPED = 2.5
 """Where this share of the steps are equal, one that is so many times as long is a gap, and no pair of wide cells."""
+_UNEVEN = 1.5
+"""The gaps of a Gaussian grid, or of rounded centres, differ by less than this factor."""
 _GAP = 0.75
 """Bounds narrower than this share of every step leave gaps that few grids mean to have."""
 
 
-class Edges(NamedTuple):
-    """The lesser and the greater end of each cell, and how far rounding may have moved them."""
-
-    low: Array
-    high: Array
-    error: float
-
-    @property
-    def widths(self) -> Array:
-        return self.high - self.low
-
-
-def edges_of(array: Source, name: Hashable, holder: object = None) -> Edges:
+def edges_of(array: Source, name: Hashable, holder: object = None) -> Intervals:
     """Find the edges from intervals, else from CF bounds, else halfway between the centres.
 
     The bounds are sought in the Dataset `holder`, and then in the file that the coordinate was read from.
@@ -54,18 +44,24 @@ def edges_of(array: Source, name: Hashable, holder: object = None) -> Edges:
     if isinstance(index, pd.IntervalIndex):
         # From 0 to 4 with both ends, as ages are written, is up to 5.
         is_counted = index.closed == "both" and index.left.dtype.kind in "iu"
-        return Edges(index.left.to_numpy(float), index.right.to_numpy(float) + is_counted, 0.0)
+        return Intervals(index.left.to_numpy(float), index.right.to_numpy(float) + is_counted, 0.0)
     if coord.dtype.kind not in "iuf" or np.isnan(coord.values).any():
         raise InputError(
             f"The labels of {name!r} ({text.labels(index)}) do not say where its cells start and end. Give it "
             "numbers, or intervals such as pd.IntervalIndex.from_breaks([0, 5, 15], closed='left')."
         )
     kind = kind_of(array, name) or ""
-    centres = coord.values.astype(float)
-    error = rounding_of(centres)
+    unit = float(in_degrees(np.ones(()), coord)) if kind.endswith(("lon", "lat")) else 1.0
+    centres = unit * coord.values.astype(float)
+    error = unit * rounding_of(coord.values.astype(float))
+    if len(centres) > 1 and not np.ptp(centres):
+        raise InputError(
+            f"{name!r} is {centres[0]:g} all along, so it does not place the cells. Give it their centres."
+        )
     if kind.endswith("lon"):
         centres = np.unwrap(centres, period=TURN)
-    ends = _stated(name, coord, holder, centres, is_longitude=kind.endswith("lon"))
+    ends = _stated(name, coord, holder, centres, unit, is_longitude=kind.endswith("lon"))
+    known = Known.INFERRED if ends is None else Known.DECLARED
     if ends is None:
         ends = _halfway(name, centres, error, kind)
     else:
@@ -85,7 +81,7 @@ def edges_of(array: Source, name: Hashable, holder: object = None) -> Edges:
                 f"{name!r} is taken as a latitude, but reaches {text.number(np.abs(centres).max())}."
             )
         ends = ends.clip(-POLE, POLE)
-    return Edges(ends.min(axis=1), ends.max(axis=1), error)
+    return Intervals(ends.min(axis=1), ends.max(axis=1), error, known)
 
 
 def rounding_of(values: Array) -> float:
@@ -108,11 +104,12 @@ def companion(name: Hashable, coord: xr.Variable, holder: object) -> tuple[xr.Va
 
 
 def _stated(
-    name: Hashable, coord: xr.Variable, holder: object, centres: Array, is_longitude: bool
+    name: Hashable, coord: xr.Variable, holder: object, centres: Array, unit: float, is_longitude: bool
 ) -> Array | None:
     """The CF bounds by (cell, end), unless they belong to other cells than these."""
     found = companion(name, coord, holder)
     if found is None:
+        _doubt_lost(name, coord, centres)
         return None
     table, own = found
     # Joining files gives the bounds a dim of time.
@@ -122,7 +119,7 @@ def _stated(
     places = pd.Index(own.values).get_indexer(pd.Index(coord.values))
     if (places < 0).any():
         return None
-    ends = table.transpose(own.dims[0], ...).values[places].astype(float)
+    ends = unit * table.transpose(own.dims[0], ...).values[places].astype(float)
     if is_longitude and (np.abs(ends[:, 1] - ends[:, 0]) < TURN).all():
         # Each end goes to the same turn as its centre.
         ends -= TURN * np.rint((ends - centres[:, None]) / TURN)
@@ -140,6 +137,18 @@ def _stated(
         "centres. If that is right, delete the attribute 'bounds'; if not, label the cells with intervals.",
     )
     return None
+
+
+def _doubt_lost(name: Hashable, coord: xr.Variable, centres: Array) -> None:
+    """Halfway is where the edges of an even grid lie. Those of an uneven one could be anywhere."""
+    gaps = np.diff(np.sort(centres))
+    if bounds.name_of(coord) is not None and len(gaps) > 1 and gaps.max() > _UNEVEN * gaps.min():
+        doubt(
+            Doubt.LABELS_DISAGREE,
+            f"{name!r} is unevenly spaced, and its bounds {bounds.name_of(coord)!r} are not at hand, so the edges "
+            "are put "
+            "halfway between the centres. Pass the Dataset that holds them; or delete the attribute 'bounds'.",
+        )
 
 
 def _halfway(name: Hashable, centres: Array, error: float, kind: str) -> Array:

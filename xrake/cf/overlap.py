@@ -11,8 +11,9 @@ import xarray as xr
 
 from xrake.advice import argument, either
 from xrake.cf import steps
-from xrake.cf.edges import TURN, Edges, edges_of, sine_difference
+from xrake.cf.edges import TURN, edges_of, sine_difference
 from xrake.cf.horizontal import kind_of, metres
+from xrake.cf.intervals import DAY, Intervals, Known
 from xrake.core.arrays import Array, ratio
 from xrake.doubt import Doubt, doubt
 from xrake.errors import InputError
@@ -30,28 +31,48 @@ _ENOUGH = {"sum": 0.999, "share": 0.999, "mean": 0.8}
 """The share of a total's cell that the data should cover. A mean changes less with what it lacks."""
 
 
+def paired(word: Hashable, data: xr.DataArray, totals: xr.DataArray, what: str) -> tuple[Hashable, Hashable]:
+    """Find the data's dim and the margin's that a name in `overlap` means: of that name, or else in that role."""
+    sides = [
+        {dim: _role(array, dim) for dim in array.dims if dim in array.coords} for array in (data, totals)
+    ]
+    role = sides[0].get(word) or sides[1].get(word)
+    found = [[word] if word in own else [dim for dim in own if role and own[dim] == role] for own in sides]
+    if len(found[0]) != 1 or len(found[1]) != 1:
+        raise InputError(
+            f"{argument('overlap')} names {word!r}, which is not a labelled dim of {what if found[0] else 'the data'}. "
+            f"Both need it, under that name or as the same axis: the data has {text.labels(data.dims)}, and {what} has "
+            f"{text.labels(totals.dims)}."
+        )
+    return found[0][0], found[1][0]
+
+
+def _role(array: xr.DataArray, dim: Hashable) -> str | None:
+    return "time" if steps.is_time(array.get_index(dim)) else kind_of(array, dim)
+
+
 def overlap(
-    dim: Hashable, data: xr.DataArray, source: object, totals: xr.DataArray, holder: object, what: str
+    dims: tuple[Hashable, Hashable],
+    data: xr.DataArray,
+    source: object,
+    totals: xr.DataArray,
+    holder: object,
+    what: str,
 ) -> tuple[Codes | Overlaps, Array]:
-    """Match the cells along a dim. Also give the share of each of the margin's cells that the data covers.
+    """Match the cells along the data's dim and the margin's. Also give the share of each of those that is covered.
 
     The Datasets `source` and `holder` may have the bounds of the data and of the totals. Where each of the data's
     cells lies in one of the margin's or in none, the match is a grouping.
     """
-    for array, name in ((data, "the data"), (totals, what)):
-        if dim not in array.dims or dim not in array.coords:
-            raise InputError(
-                f"{argument('overlap')} names {dim!r}, which is not a labelled dim of {name}. Both need it under "
-                f"that name: the data has {text.labels(data.dims)}, and {what} has {text.labels(totals.dims)}."
-            )
-    kind = kind_of(source if isinstance(source, xr.Dataset) else data, dim) or ""
+    dim, own = dims
+    kind = kind_of(data, dim) or ""
     if steps.is_time(data.get_index(dim)):
-        ours, theirs = _time_edges(dim, data, totals, what)
+        ours, theirs = _time_edges(dim, data, totals.rename({own: dim}), what)
     else:
-        ours, theirs = _edges(dim, data, source, totals, holder, kind)
+        ours, theirs = _edges([(data, dim, source), (totals, own, holder)], kind)
 
     turns = np.arange(-2, 3) * TURN if kind.endswith("lon") else np.zeros(1)
-    repeated = Edges(
+    repeated = Intervals(
         (turns[:, None] + theirs.low).ravel(), (turns[:, None] + theirs.high).ravel(), theirs.error
     )
     repeated = _snapped(repeated, ours)
@@ -71,7 +92,7 @@ def overlap(
         covered = np.bincount(total, size(low, high), len(theirs.low)) / size(theirs.low, theirs.high)
     if not len(cell):
         raise InputError(
-            f"On {dim!r}, the cells of {what} ({text.labels(totals.get_index(dim))}) overlap none of the data's "
+            f"On {dim!r}, the cells of {what} ({text.labels(totals.get_index(own))}) overlap none of the data's "
             f"({text.labels(data.get_index(dim))}). Check their units and their reference systems."
         )
     # An open group is taken as covered.
@@ -94,17 +115,18 @@ def doubt_uncovered(dim: Hashable, totals: xr.DataArray, covered: Array, how: st
         )
 
 
-def _edges(
-    dim: Hashable, data: xr.DataArray, source: object, totals: xr.DataArray, holder: object, kind: str
-) -> tuple[Edges, Edges]:
+def _edges(sides: list[tuple[xr.DataArray, Hashable, object]], kind: str) -> tuple[Intervals, Intervals]:
+    """Each side is an array, its dim, and what may hold its bounds."""
     if kind:
         # The margin is in the data's reference system, whether or not it says so.
+        totals, dim, holder = sides[1]
         like = {"standard_name": {"lat": "latitude", "lon": "longitude"}.get(kind.removeprefix("rotated "))}
-        totals = totals.assign_coords({dim: totals[dim].assign_attrs(like)})
-    sides = [(data, source), (totals, holder)]
-    intervals = [index for array, _ in sides if isinstance(index := array.get_index(dim), pd.IntervalIndex)]
+        sides[1] = totals.assign_coords({dim: totals[dim].assign_attrs(like)}), dim, holder
+    intervals = [
+        index for array, dim, _ in sides if isinstance(index := array.get_index(dim), pd.IntervalIndex)
+    ]
     found = []
-    for array, dataset in sides:
+    for array, dim, dataset in sides:
         index = array.get_index(dim)
         has_bounds = "bounds" in array[dim].attrs | array[dim].encoding
         is_age = str(dim).lower().startswith("age") and index.dtype.kind in "iuf" and not has_bounds
@@ -116,7 +138,7 @@ def _edges(
         if is_counted and not kind and not has_bounds and (intervals or is_age):
             # A whole number, such as an age or a year, stands for the unit that it starts, or that its bins end with.
             low = index.to_numpy(float) - (bool(intervals) and intervals[0].closed == "right")
-            found.append(Edges(low, low + 1, 0.0))
+            found.append(Intervals(low, low + 1, 0.0))
         elif is_age and (index % 1 == 0).all():
             raise InputError(
                 f"The labels of {dim!r} ({text.labels(index)}) may be the starts or the middles of its groups. Give "
@@ -128,41 +150,37 @@ def _edges(
                 + "."
             )
         else:
-            described = dataset if isinstance(dataset, xr.Dataset) and array is data else array
-            found.append(edges_of(described, dim, dataset))
+            found.append(edges_of(array, dim, dataset))
     ours, theirs = found
-    scales = [metres(array, dim) for array, _ in sides] if kind in ("x", "y") else [None]
+    scales = [metres(array, dim) for array, dim, _ in sides] if kind in ("x", "y") else [None]
     if all(scales) and scales[0] != scales[1]:
         factor = float(np.divide(*scales[::-1]))
-        theirs = Edges(theirs.low * factor, theirs.high * factor, theirs.error * factor)
+        theirs = Intervals(theirs.low * factor, theirs.high * factor, theirs.error * factor)
     return ours, theirs
 
 
-def _time_edges(dim: Hashable, data: xr.DataArray, totals: xr.DataArray, what: str) -> tuple[Edges, Edges]:
+def _time_edges(
+    dim: Hashable, data: xr.DataArray, totals: xr.DataArray, what: str
+) -> tuple[Intervals, Intervals]:
     """The steps of both, in seconds from the data's first."""
     if not steps.is_time(totals.get_index(dim)):
         align.require_times(data.get_index(dim), None, dim, what)
     ours, theirs = (steps.steps_of(array.coords.variables[dim], dim) for array in (data, totals))
-    align.require_times(ours.starts, theirs.starts, dim, what)
+    align.require_times(ours.low, theirs.low, dim, what)
     zone = getattr(data.get_index(dim), "tz", None)
     if zone and not getattr(totals.get_index(dim), "tz", None):
-        theirs = theirs.on_the_clock_of(zone)
+        theirs = steps.on_the_clock_of(theirs, zone)
     for found, name in ((ours, "the data"), (theirs, what)):
-        if found.is_assumed and found.seconds[0] > steps.DAY:
+        if found.known == Known.GUESSED and found.widths[0] > DAY:
             doubt(
                 Doubt.LABELS_DISAGREE,
-                f"On {dim!r}, each stamp of {name} is taken as the start of its {found.seconds[0] / steps.DAY:g} days. "
+                f"On {dim!r}, each stamp of {name} is taken as the start of its {found.widths[0] / DAY:g} days. "
                 "To say so, or otherwise, label the steps with Periods or intervals, or give them CF bounds.",
             )
-    origin = ours.starts[0]
-    first, second = (
-        Edges(steps.seconds_between(origin, side.starts), steps.seconds_between(origin, side.ends), 0.0)
-        for side in (ours, theirs)
-    )
-    return first, second
+    return ours.since(ours.low[0]), theirs.since(ours.low[0])
 
 
-def _snapped(theirs: Edges, ours: Edges) -> Edges:
+def _snapped(theirs: Intervals, ours: Intervals) -> Intervals:
     """Move onto the data's edges those of the margin that only rounding keeps from them."""
     grid = np.unique(np.concatenate(ours[:2]))
     grid = grid[np.isfinite(grid)]
@@ -181,10 +199,10 @@ def _snapped(theirs: Edges, ours: Edges) -> Edges:
     else:
         tolerance = max(min(ours.error + theirs.error, loose), _SLIVER * narrowest)
     low, high = np.where(distance <= tolerance, nearest, ends)
-    return Edges(low, high, 0.0)
+    return Intervals(low, high, 0.0)
 
 
-def _pairs(theirs: Edges, ours: Edges) -> tuple[Array, Array]:
+def _pairs(theirs: Intervals, ours: Intervals) -> tuple[Array, Array]:
     """List the margin's cells and the data's that overlap."""
     order = np.argsort(ours.low)
     first = np.searchsorted(np.maximum.accumulate(ours.high[order]), theirs.low, "right")

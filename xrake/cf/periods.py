@@ -7,6 +7,8 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Hashable
+from datetime import timedelta
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,12 +16,13 @@ import xarray as xr
 from xarray.groupers import Grouper, TimeResampler
 
 from xrake.advice import either
+from xrake.cf.intervals import DAY, Intervals, Known, gaps_between, months_of, whole_months
 from xrake.core.arrays import Array, ratio
 from xrake.doubt import Doubt, doubt
 from xrake.errors import InputError
 from xrake.labels import align, text
 
-_LONGEST_REGULAR_STEP = 1.5
+LONGEST_REGULAR_STEP = 1.5
 """In median steps, the longest that is no gap: months differ by less, and a lacking step makes it 2."""
 
 _EARLY_STAMPS_TRIED = 2
@@ -114,14 +117,14 @@ class Periods:
         """The share of each period that the times cover: 1, unless a step is lacking at an end or in a gap."""
         if len(self.times) < 2:
             return np.ones(len(periods))
-        steps = pd.TimedeltaIndex(self.times[1:] - self.times[:-1])
-        lower_median = steps.sort_values()[(len(steps) - 1) // 2]
-        is_regular = np.asarray(steps <= _LONGEST_REGULAR_STEP * lower_median)
-        step = steps[is_regular].max().to_pytimedelta()
-        if _are_business_days(self.times, lower_median):
+        gaps = gaps_between(self.times)
+        usual = _usual(gaps)
+        is_regular = gaps <= LONGEST_REGULAR_STEP * usual
+        step: Any = timedelta(seconds=gaps[is_regular].max())
+        if _are_business_days(self.times, usual):
             step = pd.offsets.BusinessDay()
             is_regular = np.asarray(self.times[:-1] + step >= self.times[1:])
-            lower_median *= 7 / 5
+            usual *= 7 / 5
 
         # A period is partial if one more step beyond an unbroken run of times would still lie in it.
         run_starts = self.times[np.append(True, ~is_regular)]
@@ -134,7 +137,7 @@ class Periods:
         if not is_partial.any():
             return np.ones(len(periods))
         counts = np.bincount(self.number(self.times) + 1, minlength=periods.max() + 2)[periods + 1]
-        shares = counts * (lower_median / self._length())
+        shares = counts * (usual / self._length().total_seconds())
         return np.where(is_partial, np.minimum(shares, _NEARLY_ALL), 1.0)
 
     def _length(self) -> pd.Timedelta:
@@ -145,9 +148,9 @@ class Periods:
         return pd.Timedelta(starts[1] - starts[0])
 
 
-def _are_business_days(times: pd.Index, step: pd.Timedelta) -> bool:
+def _are_business_days(times: pd.Index, step: float) -> bool:
     """Whether the times are days, and span a weekend but hold none."""
-    if not isinstance(times, pd.DatetimeIndex) or step != pd.Timedelta(days=1):
+    if not isinstance(times, pd.DatetimeIndex) or step != DAY:
         return False
     return bool(times.day_of_week.max() < 5 and times[-1] - times[0] > pd.Timedelta(weeks=1))
 
@@ -185,7 +188,7 @@ def match(
     return stamp_of_period[period_of_time], periods.covered(period_of_stamp)
 
 
-def resampler_of_periods(index: pd.PeriodIndex) -> Grouper:
+def resampler_of_periods(index: pd.PeriodIndex) -> TimeResampler:
     """The resampler that cuts times into Periods like these."""
     offset = index.freq
     unit, _, anchor = offset.rule_code.partition("-")
@@ -196,12 +199,27 @@ def resampler_of_periods(index: pd.PeriodIndex) -> Grouper:
     return TimeResampler(f"{offset.n}MS" if unit in ("M", "ME") else index.freqstr)
 
 
+def around(times: pd.Index, frequency: str) -> Intervals | None:
+    """The period of some months, days or hours that holds each time."""
+    offset = pd.tseries.frequencies.to_offset(frequency)
+    unit = offset.rule_code.partition("-")[0]
+    if unit in ("D", "h"):
+        starts = times.floor(unit)
+        return Intervals(starts, starts + timedelta(**{"days" if unit == "D" else "hours": offset.n}))
+    if unit not in ("YS", "YE", "QS", "QE", "MS", "ME"):
+        return None
+    length = offset.n * {"Y": 12, "Q": 3, "M": 1}[unit[0]]
+    anchor = getattr(offset, "month", getattr(offset, "startingMonth", 1)) - unit.endswith("S")
+    months = months_of(times)
+    return whole_months(times, months - (months - anchor) % length, length, Known.DECLARED)
+
+
 def resampler_of_labels(times: pd.Index, labels: Array, name: str) -> Grouper | None:
     """Recognise labels that change with the day, the month, the quarter or the year, and give the resampler of those."""
     if times.hasnans:
         return None
     order = times.argsort()
-    months = np.asarray(12 * times.year + times.month - 1)[order]
+    months = months_of(times)[order]
     changes = np.flatnonzero(np.diff(labels[order])) + 1
     if (months[changes] == months[changes - 1]).any():
         days = times[order].floor("D")
@@ -237,9 +255,8 @@ def covered_by_group(times: pd.Index, resampler: Grouper, codes: Array, groups: 
 
 def are_regular(times: pd.Index) -> bool:
     """Whether most steps are alike, as those of a series are, and those between events are not."""
-    ordered = times.dropna().sort_values()
-    steps = pd.TimedeltaIndex(ordered[1:] - ordered[:-1])
-    return len(steps) > 0 and bool(np.mean(abs(steps - steps.median()) <= _ALIKE * steps.median()) > 0.5)
+    gaps = gaps_between(times)
+    return len(gaps) > 0 and bool(np.mean(np.abs(gaps / _usual(gaps) - 1) <= _ALIKE) > 0.5)
 
 
 def holds_times(index: pd.Index | None) -> bool:
@@ -249,7 +266,7 @@ def holds_times(index: pd.Index | None) -> bool:
 def hint(dim: Hashable, stamps: pd.Index | None) -> str:
     """Show how to make each total apply to a period, at the frequency that the stamps suggest."""
     step = step_of(stamps) if holds_times(stamps) else None
-    days = _USUAL_PERIOD_DAYS if step is None else step / pd.Timedelta(days=1)
+    days = _USUAL_PERIOD_DAYS if step is None else step.total_seconds() / DAY
     frequency = f"{days:.0f}D"
     for name, (shortest, longest) in _PERIOD_DAYS.items():
         if shortest <= days <= longest:
@@ -264,11 +281,12 @@ def hint(dim: Hashable, stamps: pd.Index | None) -> str:
     )
 
 
-def step_of(times: pd.Index) -> pd.Timedelta | None:
-    """Give the median time between steps, or None if there are not two."""
-    if isinstance(times, pd.PeriodIndex):
-        times = times.to_timestamp()
-    if len(times) < 2:
-        return None
-    ordered = times.sort_values()
-    return pd.TimedeltaIndex(ordered[1:] - ordered[:-1]).median()
+def step_of(times: pd.Index) -> timedelta | None:
+    """Give the usual time between steps, or None if there are not two."""
+    gaps = gaps_between(times)
+    return timedelta(seconds=_usual(gaps)) if len(gaps) else None
+
+
+def _usual(gaps: Array) -> float:
+    """The lower median, since a lacking step only ever widens a gap."""
+    return float(np.quantile(gaps, 0.5, method="lower"))

@@ -36,6 +36,20 @@ def joined(shapes: Array) -> shapely.MultiPolygon:
     return shapely.MultiPolygon(list(shapely.get_parts(whole)))
 
 
+def gathered(shapes: Array, owners: Array, count: int) -> Array:
+    """Make one valid MultiPolygon of each owner's shapes. Where those or their parts overlap, the ground counts once."""
+    parts, at = shapely.get_parts(shapes, return_index=True)
+    order = np.argsort(owners[at], kind="stable")
+    parts, owners = parts[order], owners[at][order]
+    is_plain = shapely.get_type_id(parts) == shapely.GeometryType.POLYGON
+    whole = np.full(count, shapely.MultiPolygon(), object)
+    if is_plain.any():
+        shapely.multipolygons(parts[is_plain], indices=owners[is_plain], out=whole)
+    for owner in np.union1d(np.flatnonzero(~shapely.is_valid(whole)), owners[~is_plain]):
+        whole[owner] = joined(shapely.make_valid(parts[owners == owner]))
+    return whole
+
+
 def repeated(polygons: Array, west: float, east: float) -> Array:
     """Move the parts of each polygon by whole turns, to wherever they meet these longitudes."""
     parts, owners = shapely.get_parts(polygons, return_index=True)
@@ -46,7 +60,7 @@ def repeated(polygons: Array, west: float, east: float) -> Array:
         moved = shapely.transform(parts[meets], lambda points, shift=shift: points + np.array([shift, 0]))
         copies.append((moved, owners[meets]))
     parts, owners = map(np.concatenate, zip(*copies, strict=True))
-    return np.array([joined(parts[owners == number]) for number in range(len(polygons))], object)
+    return gathered(parts, owners, len(polygons))
 
 
 def onto_a_sphere(polygons: Array, source: pyproj.CRS, target: pyproj.CRS) -> Array:

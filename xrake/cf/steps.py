@@ -4,19 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from datetime import timedelta
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xrake.cf import bounds, periods
-from xrake.core.arrays import Array
+from xrake.cf.intervals import DAY, Intervals, Known, gaps_between, months_of, whole_months
 from xrake.errors import InputError
 from xrake.labels import align, text
 from xrake.options import Source
 
-DAY = 86400.0
+_WITHIN = "xrake_within"
+"""The key, in the encoding of a time coordinate, of the frequencies of the periods that no step outlasts."""
 
 _SHORTEST_MONTH = 27 * DAY
 _DAYS_APART = 3
@@ -25,30 +25,6 @@ _TOO_EVEN = 4
 """So many equal gaps in a row are a fixed number of days, since months differ."""
 _JITTER = 1e-3
 """The share of a step by which a stamp may be off, as after storage in floating point."""
-
-
-class Steps(NamedTuple):
-    """The start and the end of each step. Times with a zone are in UTC."""
-
-    starts: pd.Index
-    ends: pd.Index
-    is_assumed: bool = False
-    """Whether the stamps were taken as the starts, although they could as well be middles or ends."""
-
-    @property
-    def seconds(self) -> Array:
-        return seconds_between(self.starts, self.ends)
-
-    def on_the_clock_of(self, zone: object) -> Steps:
-        """Take times that have no zone as this zone's."""
-        return self._replace(starts=_from_clock(self.starts, zone), ends=_from_clock(self.ends, zone))
-
-
-def seconds_between(starts: pd.Index | object, ends: pd.Index) -> Array:
-    """Subtract times in their own calendar."""
-    if isinstance(ends, pd.DatetimeIndex):
-        return (ends - starts).total_seconds().to_numpy()
-    return (np.asarray(ends) - np.asarray(starts)).astype("m8[us]") / np.timedelta64(1, "s")
 
 
 def is_time(index: pd.Index | None) -> bool:
@@ -84,7 +60,7 @@ def duration(obj: Source) -> xr.DataArray:
 def seconds_of(array: xr.DataArray, name: Hashable) -> xr.Variable:
     """The lengths of the steps of a coordinate, whose bounds are attached."""
     coord = array.coords.variables[name]
-    return xr.Variable(coord.dims, steps_of(coord, name).seconds)
+    return xr.Variable(coord.dims, steps_of(coord, name).widths)
 
 
 def time_coordinate(obj: Source) -> Hashable:
@@ -102,16 +78,46 @@ def time_coordinate(obj: Source) -> Hashable:
     )
 
 
-def steps_of(coord: xr.Variable, name: Hashable) -> Steps:
+def within_periods(data: xr.DataArray, name: Hashable, frequencies: list[str]) -> xr.DataArray:
+    """Note on the times that their totals are for periods of these frequencies."""
+    data = data.copy(deep=False)
+    coord = data.coords.variables[name]
+    coord.encoding = coord.encoding | {_WITHIN: frequencies}
+    return data
+
+
+def steps_of(coord: xr.Variable, name: Hashable) -> Intervals:
+    """Find the steps. One that would outlast the period of its own total is that period."""
+    steps = _own_steps(coord, name)
+    for frequency in coord.encoding.get(_WITHIN, ()):
+        inside = bounds.middles(coord)
+        period = periods.around(
+            inside.tz_localize(None) if getattr(inside, "tz", None) else inside, frequency
+        )
+        if (
+            period is not None
+            and (is_longer := steps.widths > periods.LONGEST_REGULAR_STEP * period.widths).any()
+        ):
+            ends = (np.where(is_longer, new, old) for new, old in zip(period[:2], steps[:2], strict=True))
+            steps = Intervals(*map(type(steps.low), ends))
+    return steps
+
+
+def on_the_clock_of(steps: Intervals, zone: object) -> Intervals:
+    """Take times that have no zone as this zone's."""
+    return steps._replace(low=_from_clock(steps.low, zone), high=_from_clock(steps.high, zone))
+
+
+def _own_steps(coord: xr.Variable, name: Hashable) -> Intervals:
     """Find the steps from their bounds, intervals or Periods, and else from their frequency."""
     index = coord.to_index()
     if isinstance(index, pd.PeriodIndex):
-        return Steps(index.to_timestamp(), (index + 1).to_timestamp())
+        return Intervals(index.to_timestamp(), (index + 1).to_timestamp())
     if isinstance(index, pd.IntervalIndex):
-        return Steps(_in_utc(index.left), _in_utc(index.right))
+        return Intervals(_in_utc(index.left), _in_utc(index.right))
     table = bounds.of(coord)
     if table is not None:
-        return Steps(table.starts, table.ends)
+        return Intervals(table.starts, table.ends)
 
     remedy = "Give it CF bounds, and pass the Dataset that holds them; or label the steps with Periods."
     if len(index.unique()) < 2 or pd.isna(np.asarray(index)).any():
@@ -120,12 +126,12 @@ def steps_of(coord: xr.Variable, name: Hashable) -> Steps:
     clock = index.tz_localize(None) if zone else index
     steps = _by_months(clock) or _by_days(clock)
     if steps is not None:
-        return steps.on_the_clock_of(zone)
+        return on_the_clock_of(steps, zone)
     index = _in_utc(index)
     step = _step(index)
     if step is None:
         raise InputError(f"The times of {name!r} ({text.labels(index)}) are not evenly spaced. {remedy}")
-    return Steps(index, index + timedelta(seconds=step), is_assumed=True)
+    return Intervals(index, index + timedelta(seconds=step), known=Known.GUESSED)
 
 
 def _in_utc(times: pd.Index) -> pd.Index:
@@ -140,8 +146,7 @@ def _from_clock(times: pd.Index, zone: object) -> pd.Index:
 
 def _step(times: pd.Index) -> float | None:
     """The usual time from one stamp to the next, if all are whole multiples of it."""
-    ordered = times.unique().sort_values()
-    gaps = seconds_between(ordered[:-1], ordered[1:])
+    gaps = gaps_between(times)
     if not len(gaps):
         return None
     multiples = np.rint(gaps / gaps.min())
@@ -151,46 +156,34 @@ def _step(times: pd.Index) -> float | None:
     return float(step) if is_even and 2 * (multiples == 1).sum() > len(gaps) else None
 
 
-def _by_days(times: pd.Index) -> Steps | None:
+def _by_days(times: pd.Index) -> Intervals | None:
     """Whole days, or runs of them, whatever the hour of their stamps."""
     step = _step(times)
     days = round((step or 0) / DAY)
     if step is None or days < 1 or abs(step / DAY - days) > _JITTER:
         return None
     starts = times.floor("D")
-    return Steps(starts, starts + timedelta(days=days), is_assumed=days > 1)
+    return Intervals(
+        starts, starts + timedelta(days=days), known=Known.GUESSED if days > 1 else Known.INFERRED
+    )
 
 
-def _by_months(times: pd.Index) -> Steps | None:
+def _by_months(times: pd.Index) -> Intervals | None:
     """Whole months, quarters or years, stamped on their first day, their last, or in between."""
-    ordered = times.unique().sort_values()
-    if len(ordered) < 2 or seconds_between(ordered[:-1], ordered[1:]).min() < _SHORTEST_MONTH:
+    apart = gaps_between(times)
+    if not len(apart) or apart.min() < _SHORTEST_MONTH:
         return None
     day = np.asarray(times.day)
     is_last = (np.asarray((times + timedelta(days=1)).day) == 1).all()
-    month = 12 * np.asarray(times.year) + np.asarray(times.month) - 1
+    month = months_of(times)
     gaps = np.diff(np.unique(month))
-    if (
-        len(gaps) < len(ordered) - 1
-        or (np.ptp(day) > _DAYS_APART and not is_last)
-        or (gaps % gaps.min()).any()
-    ):
+    if len(gaps) < len(apart) or (np.ptp(day) > _DAYS_APART and not is_last) or (gaps % gaps.min()).any():
         return None
-    apart = seconds_between(ordered[:-1], ordered[1:])
     if len(apart) >= _TOO_EVEN and not np.ptp(apart) and np.ptp(day) and gaps.min() == 1:
         return None
     length = gaps.min()
     first = month - (length - 1 if is_last else 0 if (day == 1).all() else length // 2)
 
-    calendar = align.calendar(times)
-    year, month_of_year = divmod(int(first.min()), 12)
-    starts = xr.date_range(
-        f"{year:04}-{month_of_year + 1:02}-01",
-        periods=int(np.ptp(first) + length + 1),
-        freq="MS",
-        calendar="standard" if calendar == "datetime64" else str(calendar),
-        use_cftime=calendar != "datetime64",
-    )
     # 1 July is the start of a fiscal year as often as it is the middle of a calendar's.
-    is_assumed = length == 12 and (is_last or (day == 1).all()) and (first % 12 == 6).all()
-    return Steps(starts[first - first.min()], starts[first - first.min() + length], bool(is_assumed))
+    is_guess = length == 12 and (is_last or (day == 1).all()) and (first % 12 == 6).all()
+    return whole_months(times, first, int(length), Known.GUESSED if is_guess else Known.INFERRED)

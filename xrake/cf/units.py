@@ -5,8 +5,7 @@ from __future__ import annotations
 import itertools
 import re
 from collections.abc import Callable
-
-import pandas as pd
+from datetime import timedelta
 
 from xrake.advice import keyword
 
@@ -23,6 +22,8 @@ _SPELLINGS = {
     "m": "meter metre",
     "km": "kilometer kilometre",
     "mm": "millimeter millimetre",
+    "ft": "foot feet",
+    "ha": "hectare",
     "g": "gram",
     "kg": "kilogram",
     "t": "tonne mg_",
@@ -43,7 +44,20 @@ _LONGEST_STEP = 1.1
 
 _OTHER_PERIOD = 2.5
 """A total that lasts so many times its unit of time, or such a share of it, is not the amount in that unit."""
-_LENGTHS = "mm cm m km ha ft mi".split()
+_METRES = {"mm": 1e-3, "cm": 1e-2, "m": 1.0, "km": 1e3, "ft": 0.3048, "mi": 1609.344}
+_LENGTHS = [*_METRES, "ha"]
+_MULTIPLIERS = {"hundred": 1e2, "thousand": 1e3, "million": 1e6, "billion": 1e9, "trillion": 1e12}
+_NUMBER = re.compile(
+    r"""(?xi)
+    (?P<per> / \s* )? \(? \s* (?: in \s+ )? (?<! [\w.^*+-] )
+    (?: (?P<word> hundred | thousand | million | billion | trillion ) s? (?: \s+ of )?
+      | (?P<zeros> ['\u2019]? 000 (?: [, ]? 000 )* ) s?
+      | 10 (?: \^ | \*\* ) (?P<power> -? \d+ )
+      | (?P<digits> \d{1,3} (?: [, ] \d{3} )+ | \d+ (?: \. \d* )? (?: e [+-]? \d+ )? ) (?P<k> k \b )?
+    ) (?! [\d^*.] ) (?(word) \b ) (?: \s* \) (?= \s* (?: $ | / ) ) )?
+    """
+)
+"""A number among the units: in digits, in words, or as the zeros that a table has left out."""
 _SHORTEST_PLURAL = 4
 """A shorter word that ends in "s" is a symbol, such as "ms", and no plural."""
 
@@ -56,12 +70,45 @@ _FACTOR = r"""(?x)
 """
 
 
+def factor_out(units: str) -> tuple[float, str]:
+    """Split such as 'thousand tonnes', '000 t' or 'deaths per 100,000 people' into a number and the rest."""
+    factor = 1.0
+
+    def take(found: re.Match[str]) -> str:
+        nonlocal factor
+        if found["word"]:
+            number = _MULTIPLIERS[found["word"].lower()]
+        elif found["zeros"] or found["power"]:
+            number = 10.0 ** int(found["power"] or found["zeros"].count("0"))
+        else:
+            number = float(re.sub("[, ]", "", found["digits"])) * (1e3 if found["k"] else 1)
+        factor *= 1 / number if found["per"] and number else number
+        is_unclosed = found[0].count("(") > found[0].count(")")
+        return f" {'/' * bool(found['per'])}{'(' * is_unclosed} "
+
+    # "hundred thousand" after a slash is one number.
+    units = re.sub(r"(?i)\b(100|hundred) ?thousand\b", "100000", re.sub(r"(?i)\bper\b(?! ?cent)", "/", units))
+    rest = _NUMBER.sub(take, units)
+    # What is left of "per 100,000 person-years" divides by both.
+    rest = re.sub(r"(/\s*[^\W\d]+)-(?=[^\W\d]{3})", r"\1/", rest)
+    return factor, " ".join(re.sub(r"/\s*(?=/|$)", "", rest).split())
+
+
+def in_metres(units: object, power: int = 1) -> float | None:
+    """The size of a unit of length, or with the `power` 2 of area; None if it is no such unit."""
+    factor, rest = factor_out(str(units))
+    powers = parse(rest if len(rest) > _SHORTEST_PLURAL or power > 1 else rest.lower())
+    if powers == {"ha": 1} and power == 2:
+        return factor * 1e4
+    return next((factor * size**power for symbol, size in _METRES.items() if powers == {symbol: power}), None)
+
+
 def parse(units: str) -> Powers:
     """Read a product of powers, such as 'kg m-2 s-1' or 'kg/m^2/s'. Nothing is converted."""
+    factor, units = factor_out(units)
     units = units.replace("**", "").replace("^", "")
     units = units.replace("²", "2").replace("³", "3")
-    units = re.sub(r"\bper\b", "/", units)
-    powers: Powers = {}
+    powers: Powers = {f"{factor:.12g}": 1}
     for slash, word, exponent in re.findall(_FACTOR, units):
         symbol = _symbol(word)
         power = int(exponent or 1)
@@ -132,7 +179,7 @@ def mismatch(
     ours: str | None,
     theirs: str | None,
     factors: list[str | None],
-    step: pd.Timedelta | None,
+    step: timedelta | None,
     steps: Callable[[], float | None],
     what: str,
 ) -> str | None:
@@ -148,7 +195,7 @@ def mismatch(
     found = parse(known[0])
     expected = parse(" ".join(known[1:]))
     if step is not None and expected != found:
-        days = step / pd.Timedelta(days=1)
+        days = step / timedelta(days=1)
         for symbol, length in _DAYS.items():
             # The data may be per step, and the totals per some longer period.
             if expected.get(symbol) == -1 and _SHORTEST_STEP < length / days < _LONGEST_STEP:

@@ -31,7 +31,7 @@ def review(layout: Layout) -> None:
     is_settled = statement.missing is not None and not getattr(statement.missing, "encoding", {}).get(
         OF_ABSENT_ROWS
     )
-    if origin is None or is_settled:
+    if origin is None or is_settled or statement.guess is not None:
         return
     if statement.margins and origin.withheld is not None:
         _withheld(layout, origin, origin.withheld)

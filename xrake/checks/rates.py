@@ -66,7 +66,8 @@ def _of_an_aggregate(axis: Axis, sizes: Array, given: Array, values: Array) -> s
     if is_known.any() and len(cells) > 1:
         adds_up = values[top][is_known].sum() > cells[:, is_known].sum() / np.sqrt(len(cells))
     else:
-        adds_up = np.isfinite(sizes[top]).any()
+        # A measure that is the same everywhere asks for a plain mean.
+        adds_up = np.isfinite(sizes[top]).any() and np.nanmax(given) > np.nanmin(given)
     label = axis.label(np.array([top])).tolist()[0]
     return _advice(axis.dim, f"{axis.dim}={label!r} is taken as the mean of the others") if adds_up else None
 

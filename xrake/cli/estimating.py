@@ -16,6 +16,7 @@ from xrake.cli.syntax import commas, split_file
 from xrake.errors import InputError
 from xrake.io import formats
 from xrake.io.files import list_groups
+from xrake.io.series import first_file
 from xrake.io.tables.formulas import escape
 
 _OF_AN_ESTIMATE = ("confidence", "uncertainty", "samples", "rng", "distribution")
@@ -59,6 +60,7 @@ def table(source: str, flags: dict[str, Any], stack: contextlib.ExitStack) -> pd
 
 
 def _is_a_result(source: str, flags: dict[str, Any]) -> bool:
+    source = first_file(source)
     if flags["var"] is not None or formats.to_read(source) == "table":
         return False
     return any({"raked", "observed"} <= set(names) for names in list_groups(source).values())

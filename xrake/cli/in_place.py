@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import os
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +16,13 @@ from xrake.checks.written import worst_miss
 from xrake.cli import outputs, uncertainty
 from xrake.cli.inputs import Inputs
 from xrake.cli.reporting import Run
-from xrake.cli.syntax import find
+from xrake.cli.syntax import find, split_file
 from xrake.errors import warn
 from xrake.io import formats
-from xrake.io.atomic import replacing, scratch
+from xrake.io.atomic import replacing, replacing_all, scratch
 from xrake.io.files import list_groups, open_group, staged, writing
-from xrake.io.grids import update
+from xrake.io.grids import geotiff_update, geotiff_writer, storage, update
+from xrake.io.series import Part, first_file, is_pattern
 from xrake.io.tables.rewrite import Edit, rewrite
 from xrake.io.tables.rows import Rows
 from xrake.io.tables.told import Spelling, Told
@@ -31,7 +33,7 @@ from xrake.result.schema import Role
 _ADDED = ("raked", "standard_error", "variance", "raked_lower", "raked_upper", "rounded")
 """The variables of a result that --keep adds."""
 
-_EDITORS = {"netCDF": update.netcdf, "Zarr": update.zarr, "GeoTIFF": update.geotiff}
+_EDITORS = {"netCDF": update.netcdf, "Zarr": update.zarr, "GeoTIFF": geotiff_update.geotiff}
 
 
 def variables(source: str, out: str, flags: dict[str, Any]) -> list[str | None]:
@@ -39,7 +41,9 @@ def variables(source: str, out: str, flags: dict[str, Any]) -> list[str | None]:
     flag = "--keep" if flags["keep"] else "--replace"
     if flags["keep"] and flags["replace"]:
         raise InputError("--keep adds the raked values, and --replace puts them in place. Choose one.")
-    kinds = formats.to_read(source), formats.to_write(out)
+    are_many = is_pattern(source)
+    source = first_file(source)
+    kinds = formats.to_read(source), formats.to_read(source) if are_many else formats.to_write(out)
     is_table = kinds[0] == "table"
     if flags["select"] and kinds != ("table", "table"):
         raise InputError(
@@ -107,8 +111,9 @@ def settled(result: xr.Dataset, out: str, progress: bool | None, stack: contextl
 def write(raked: list[tuple[Inputs, xr.Dataset]], out: str, flags: dict[str, Any], run: Run) -> None:
     """Write IN with its changes to OUT, and close the inputs."""
     run.stop_if_in_doubt()
-    kind = formats.to_write(out)
     first = raked[0][0]
+    kind = first.format if first.series else formats.to_write(out)
+    history = raked[0][1].attrs["history"] if flags["replace"] else None
     if kind == "table":
         raked = [(inputs, outputs.as_given(result.compute())) for inputs, result in raked]
     raked = [(inputs, _like_the_input(inputs, result)) for inputs, result in raked]
@@ -116,7 +121,6 @@ def write(raked: list[tuple[Inputs, xr.Dataset]], out: str, flags: dict[str, Any
     if flags["replace"]:
         changes += _of_the_uncertainty(*raked[0])
     with contextlib.ExitStack() as stack:
-        # The bands of a raster share one type, which more of them may have to widen.
         if kind == "table" and first.table is not None:
             _doubt_values_without_a_row(raked)
             before = {**first.dataset.variables, **{inputs.name: inputs.data.variable for inputs, _ in raked}}
@@ -126,25 +130,74 @@ def write(raked: list[tuple[Inputs, xr.Dataset]], out: str, flags: dict[str, Any
             part = stack.enter_context(replacing(out, kind))
             with writing(out):
                 rewrite(first.table, part, Path(out).suffix.lower(), edits)
-        elif kind == first.format and not (kind == "GeoTIFF" and flags["keep"]):
-            part = stack.enter_context(replacing(out, kind))
-            with writing(out):
-                _EDITORS[kind](first.path, part, changes, flags["compress"])
+        elif first.series or (kind == first.format and not (kind == "GeoTIFF" and flags["keep"])):
+            if first.series:
+                files = first.series.parts
+                parts = stack.enter_context(replacing_all(out, first.series.relative_paths, kind))
+            else:
+                files = [Part(first.path, {})]
+                parts = [stack.enter_context(replacing(out, kind))]
+            for file, part in zip(files, parts, strict=True):
+                with writing(out):
+                    _copy(file, part, kind, changes, flags["compress"], history)
             for (inputs, result), change in zip(raked, changes, strict=False):
-                _doubt_packing(inputs, result, change, part)
+                _doubt_packing(inputs, result, change, dict(zip(parts, files, strict=True)))
         else:
-            stack.enter_context(staged(_changed(first, changes, kind), out, flags["compress"]))
+            first.read_columns(first.unread)
+            changed = _changed(first.dataset, changes, kind, history)
+            stack.enter_context(staged(changed, out, flags["compress"]))
         run.stop_if_in_doubt()
         # OUT may be an input, and Windows does not replace a file that is open.
         run.files.close()
 
 
-def _doubt_packing(inputs: Inputs, result: xr.Dataset, change: update.Change, part: Path) -> None:
+def _copy(
+    file: Part,
+    part: Path,
+    kind: formats.Format,
+    changes: list[update.Change],
+    compress: bool | None,
+    history: str | None,
+) -> None:
+    """Write one file of IN with its part of the changes. A variable in which nothing moved stays as it is stored."""
+    own = []
+    with open_group(file.path, changes[0].group) as dataset:
+        for change in changes:
+            before = dataset.variables[change.name]
+            values = None if change.values is None else file.of(change.values, before.dims)
+            added = {name: file.of(variable, before.dims) for name, variable in change.added.items()}
+            own.append(
+                update.Change(
+                    change.group,
+                    change.name,
+                    values if values is not None and update.has_moved(values, before) else None,
+                    added,
+                )
+            )
+        # The bands of a raster share one type, which more of them may have to widen.
+        if kind == "GeoTIFF" and own[0].added:
+            geotiff_writer.write(
+                _changed(dataset, own, kind, None), part, bool(compress) or storage.is_compressed(dataset)
+            )
+            return
+    _EDITORS[kind](file.path, part, own, compress, history)
+
+
+def _doubt_packing(
+    inputs: Inputs, result: xr.Dataset, change: update.Change, parts: dict[Path, Part]
+) -> None:
     """Read the values back, if they were stored in integers or in a narrow float."""
     stored = np.dtype(inputs.data.encoding.get("dtype", inputs.data.dtype))
     if change.values is None or (stored.kind == "f" and stored.itemsize >= np.dtype("f4").itemsize):
         return
-    with open_group(part, change.group) as dataset:
+    with contextlib.ExitStack() as stack:
+        copies = {file.path: part for part, file in parts.items()}
+        chunks = -1 if inputs.series else None
+
+        def open_one(path: str) -> xr.Dataset:
+            return stack.enter_context(open_group(copies[path], change.group, chunks=chunks))
+
+        dataset = inputs.series.open(open_one, stack) if inputs.series else open_one(inputs.path)
         written = dataset.variables[change.name]
         is_hard = result.variables["role"] == Role.HARD if "role" in result else None
         values = change.values
@@ -191,6 +244,14 @@ def _of_the_uncertainty(inputs: Inputs, result: xr.Dataset) -> list[update.Chang
     """The limits or the errors that IN holds would no longer be those of its values."""
     changes = []
     for word, values in uncertainty.raked_columns(inputs.published, result):
+        path, own = split_file(str(word))
+        if (
+            own is not None
+            and not inputs.series
+            and os.path.exists(path)
+            and os.path.samefile(path, inputs.path)
+        ):
+            inputs.read_columns([word := own])
         if fold(word) not in map(fold, inputs.dataset.variables):
             continue
         name = find(str(word), inputs.dataset.variables, "--interval", inputs.path)
@@ -243,10 +304,13 @@ def _change(inputs: Inputs, result: xr.Dataset, keeps: bool, kind: formats.Forma
     return update.Change(inputs.group, inputs.name, None, arrays)
 
 
-def _changed(inputs: Inputs, changes: list[update.Change], kind: formats.Format) -> xr.Dataset:
+def _changed(
+    dataset: xr.Dataset, changes: list[update.Change], kind: formats.Format, history: str | None
+) -> xr.Dataset:
     """Apply the changes to IN as it was read, for an OUT that cannot be a copy of it."""
-    inputs.read_columns(inputs.unread)
-    dataset = inputs.dataset.copy()
+    dataset = dataset.copy()
+    if history:
+        dataset.attrs["history"] = update.with_line(dataset.attrs.get("history", ""), history)
     for change in changes:
         old = dataset.variables[change.name]
         if change.values is not None:

@@ -33,7 +33,7 @@ _PLAIN = ("consistency_tol", "unreachable", "uncovered")
 
 _LOSSES = ("entropic", "chi2", "logistic", "quadratic", "additive", "gras")
 
-_SIZES = ("area", "duration")
+_SIZES = ("area", "ground_area", "map_area", "duration")
 """The measures that are computed from the coordinates."""
 
 
@@ -125,7 +125,7 @@ class Inputs(Sources):
         """Read --smooth, --same and --residuals."""
         flags = self.flags
         options: dict[str, Any] = {}
-        manner = {key: flags[key] for key in ("order", "rho") if flags[key] is not None}
+        manner = {key: flags[key] for key in ("order", "rho", "cyclic") if flags[key] is not None}
         dims = [self.dim(word, "--smooth") for word in commas(flags["smooth"])]
         if dims:
             options["smooth"] = xrake.Smooth(dims, **manner)

@@ -17,6 +17,7 @@ from xrake.cli import estimating, in_place, outputs, streams, uncertainty
 from xrake.cli.inputs import Inputs
 from xrake.cli.reporting import INFEASIBLE, Run, reported
 from xrake.io import formats
+from xrake.io.series import first_file, is_pattern
 from xrake.options import SOLVE_KEYWORDS, Distribution, Errors, Method, Uncertainty, Uncovered, Unreachable
 
 _EXAMPLES = """\b
@@ -29,12 +30,21 @@ Examples:
   xrake check table.csv --dims row,column --margin rows.csv --margin columns.csv
 
 \b
+An IN with * or {name}, in quotes, is many files of arrays. --keep or --replace then writes the folder OUT.
 An ARRAY is a number, a variable of IN, or FILE[:VAR].
 Exit codes: 0 done, 1 a file could not be written, 2 bad input or --strict, 3 infeasible, 4 not converged.
 """
 
+
+class _Source(click.Path):
+    """A path that exists, or a pattern of many."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return value if is_pattern(value) else super().convert(value, param, ctx)
+
+
 _PROBLEM = [
-    click.argument("source", metavar="IN", type=click.Path(exists=True, allow_dash=True)),
+    click.argument("source", metavar="IN", type=_Source(exists=True, allow_dash=True)),
     option("--var", help="The variable or column to rake, if IN has several. With --replace, a list."),
     option(
         "--dims",
@@ -111,7 +121,7 @@ _PROBLEM = [
     option(
         "--measure",
         metavar="ARRAY[,...]",
-        help="Each cell's size: area, duration, an ARRAY, or their product.",
+        help="Each cell's size: area, ground_area, map_area, duration, an ARRAY, or their product.",
     ),
     option(
         "--shared-measure",
@@ -127,6 +137,9 @@ _PROBLEM = [
     option("--smooth", multiple=True, metavar="A,B,...", help="Keep the adjustment smooth along these dims."),
     option("--order", type=int, help="The order of the differences under --smooth. [default: 1]"),
     option("--rho", type=float, help="Below 1, a smooth adjustment fades where there is no total."),
+    option(
+        "--cyclic", is_flag=True, default=None, help="Under --smooth, the last label is next to the first."
+    ),
     option("--same", metavar="ARRAY", help="Labels, such as a household's, whose cells get one factor."),
     option(
         "--loss",
@@ -241,13 +254,16 @@ def rake(source: str, out: str, as_json: bool, strict: bool, plot: str | None, *
     """Rake IN and write OUT; each is netCDF, Zarr, GeoTIFF or a table, and - is a standard stream."""
     with (
         reported(as_json, strict, flags["verbose"]) as run,
-        outputs.in_this_process(strict and bool(flags["chunks"])),
+        outputs.in_this_process(strict and (bool(flags["chunks"]) or is_pattern(source))),
         streams.destination(out, as_json, run) as target,
     ):
-        outputs.check_targets(target, plot, flags["compress"])
+        if is_pattern(source) and (flags["keep"] or flags["replace"]):
+            outputs.check_plot(plot, None)
+        else:
+            outputs.check_targets(target, plot, flags["compress"])
         source = streams.as_a_file(source, run)
         # A row of microdata has no labels, so only its own fields tell which weight is whose.
-        are_tables = formats.to_read(source) == formats.to_write(target) == "table"
+        are_tables = formats.to_read(first_file(source)) == "table" and formats.to_write(target) == "table"
         if are_tables and not (flags["dims"] or flags["batch"] or flags["replace"]):
             flags["keep"] = True
         write = _write_amended if flags["keep"] or flags["replace"] else _write_result

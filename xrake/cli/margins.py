@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import re
 import shlex
@@ -14,6 +15,8 @@ from xarray.groupers import TimeResampler
 
 import xrake
 from xrake import InputError
+from xrake.cf import references
+from xrake.cf.overlap import paired
 from xrake.cli import columns, side_tables, uncertainty
 from xrake.cli.faults import MEANT, as_numbers
 from xrake.cli.sources import POLYGONS, Sources
@@ -23,7 +26,7 @@ from xrake.io import formats
 from xrake.labels import text
 from xrake.labels.spelling import fold, typed
 from xrake.names import listed
-from xrake.result import companions, references
+from xrake.result import companions
 
 _ARRAYS_OF_A_MARGIN = ("weights", "variance", "covariance", "lower", "upper", "coefficients")
 
@@ -71,8 +74,8 @@ class MarginReader:
             raise InputError(
                 f"--by or --period names {text.labels(unused)}, which is a dim or column of no --margin."
             )
-        overlapped = {dim for margin in margins.values() for dim in listed(margin.overlap)}
-        if unused := [dim for dim in self._overlap_dims() if dim not in overlapped]:
+        overlapped = {fold(dim) for margin in margins.values() for dim in listed(margin.overlap)}
+        if unused := [word for word in commas(self.sources.flags["overlap"]) if fold(word) not in overlapped]:
             raise InputError(
                 f"--overlap names {text.labels(unused)}, which is a dim or column of no --margin."
             )
@@ -184,15 +187,16 @@ class MarginReader:
         totals = _with_edges(values, dataset, is_bound)
         words = {dim: _as_word(labels, self.sources.data) for dim, labels in by.items()}
         has_shares = "coefficients" in arrays or any(map(_has_polygons, by.values()))
+        split: Any = self.sources.flags["split"] and has_shares
+        if "split" in given:
+            split = "land" if given["split"] == "land" else truth(given["split"], "split")
         return xrake.Margin(
             totals,
             by=words,
             how=given["how"],
             units=units,
-            overlap=self._overlap(given.get("overlap"), dims) or None,
-            split=truth(given["split"], "split")
-            if "split" in given
-            else self.sources.flags["split"] and has_shares,
+            overlap=self._overlap(given.get("overlap"), values) or None,
+            split=split,
             **arrays,
         )
 
@@ -233,17 +237,19 @@ class MarginReader:
                 f"Add them, or to give all the same totals, write --margin {source}:{variable}."
             )
 
-    def _overlap(self, own: str | None, dims: tuple[Hashable, ...]) -> list[Hashable]:
+    def _overlap(self, own: str | None, values: xr.DataArray | float) -> list[Hashable]:
         """List the dims on which a margin has its own cells: by its key, or else those of --overlap that it has."""
-        if own is None:
-            return [dim for dim in self._overlap_dims() if dim in dims]
-        if own == "none" and own not in dims:
-            return []
-        return [find(word.strip(), dims, "The key overlap", "the margin") for word in own.split(",")]
-
-    def _overlap_dims(self) -> list[Hashable]:
-        words = commas(self.sources.flags["overlap"])
-        return [self.sources.dim(word, "--overlap") for word in words]
+        dims = (*getattr(values, "dims", ()), *self.sources.data.dims)
+        if own is not None:
+            words = [] if own == "none" and own not in dims else commas([own])
+            return [find(word, dict.fromkeys(dims), "The key overlap", "the margin") for word in words]
+        found = []
+        for word in commas(self.sources.flags["overlap"]):
+            with contextlib.suppress(InputError):
+                dim = find(word, dict.fromkeys(dims), "--overlap", "the data")
+                paired(dim, self.sources.data, xr.DataArray(values), "the margin")
+                found.append(dim)
+        return found
 
     def _review_columns(
         self, path: str, table: xr.Dataset, used: list[xr.DataArray | float], by: Mapping[Hashable, object]

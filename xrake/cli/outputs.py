@@ -23,8 +23,10 @@ from xrake.errors import warn
 from xrake.io import formats
 from xrake.io.atomic import replacing, writable
 from xrake.io.files import format_for, staged
+from xrake.io.formats import UNMOVED
 from xrake.io.grids import storage, zarr_store
-from xrake.io.tables.writer import LEAVES_OUT_GAPS, UNMOVED, table_variables
+from xrake.io.grids.update import with_line
+from xrake.io.tables.writer import LEAVES_OUT_GAPS, table_variables
 from xrake.labels import align, text
 from xrake.labels.stored import look_up
 from xrake.result import companions
@@ -56,7 +58,10 @@ def is_table(path: str) -> bool:
 
 def check_targets(out: str, plot: str | None, compress: bool | None) -> None:
     """Fail before the work, not after it."""
-    target = writable(out, is_store=format_for(out, compress) == "Zarr")
+    check_plot(plot, writable(out, is_store=format_for(out, compress) == "Zarr"))
+
+
+def check_plot(plot: str | None, target: Path | None) -> None:
     if plot is not None:
         from matplotlib.backend_bases import FigureCanvasBase
 
@@ -174,7 +179,7 @@ def _with_provenance(result: xr.Dataset, source: xr.Dataset) -> xr.Dataset:
         for key in ("institution", "source", "references", "license")
         if key in source.attrs
     }
-    history = f"{source.attrs.get('history', '')}\n{result.attrs['history']}".strip()
+    history = with_line(source.attrs.get("history", ""), result.attrs["history"])
     return result.assign_attrs(kept, history=history)
 
 

@@ -14,6 +14,7 @@ import numpy as np
 import xarray as xr
 
 from xrake import InputError, advice
+from xrake.cf import crs, references
 from xrake.cli import side_tables, uncertainty
 from xrake.cli.faults import DOUBTFUL, FAULT, MEANT, as_numbers, with_faults
 from xrake.cli.syntax import (
@@ -31,6 +32,7 @@ from xrake.io import formats
 from xrake.io.files import choose_group, list_groups, open_group
 from xrake.io.grids import georeference, vectors
 from xrake.io.grids.reader import ROOT
+from xrake.io.series import Series, first_file, is_pattern
 from xrake.io.tables.guess.across import TIME
 from xrake.io.tables.places import ROW, VALUE
 from xrake.io.tables.rows import Rows
@@ -40,7 +42,6 @@ from xrake.labels import align, text
 from xrake.labels.origin import ORIGIN
 from xrake.labels.spelling import fold, periods_of, typed
 from xrake.names import listed
-from xrake.result import references
 
 POLYGONS = "xrake_polygons"
 """The key, in the encoding of the names of some regions, of their GeoDataFrame."""
@@ -76,7 +77,8 @@ class Sources:
         self.of_residuals = dict(pairs("--residuals", [keys] if keys else []))
         self.past_words = [self.of_residuals["dim"]] if "dim" in self.of_residuals else []
         self.published = uncertainty.as_keys(flags)
-        self.format = formats.to_read(path)
+        self.series = Series(path) if is_pattern(path) else None
+        self.format = self.series.format if self.series else formats.to_read(path)
         self.is_table = self.format == "table"
         self.group = ROOT
         self.select = selections("--select", flags["select"])
@@ -156,6 +158,11 @@ class Sources:
             )
         return self.stack.enter_context(open_group(path, group)), name or None, group
 
+    def _open_part(self, path: str) -> xr.Dataset:
+        """Open one of many files as one chunk, in the group of the first."""
+        choose_group(path, list_groups(path), self.group)
+        return self.stack.enter_context(open_group(path, self.group, chunks=-1))
+
     def _open_input(self) -> tuple[xr.Dataset, str | None]:
         """Open the input as a table or as arrays, in chunks if the flags ask. Also give the word for its variable."""
         word = self.flags["var"]
@@ -163,7 +170,10 @@ class Sources:
         if self.is_table:
             dataset, word = self._open_table(dims, word)
         else:
-            dataset, word, self.group = self._open_arrays(self.path, word, "--var ")
+            dataset, word, self.group = self._open_arrays(first_file(self.path), word, "--var ")
+            if self.series:
+                formats.optional("dask", "An IN of many files", "dask")
+                dataset = self.series.open(self._open_part, self.stack)
             for dim in dims:
                 find(dim, dataset.dims, "--dims", self.path)
             for name in ("wide", "absent", "cell_range", "fill", "sections"):
@@ -415,6 +425,12 @@ class Sources:
                 if fold(word) in map(fold, dataset.dims)
             }
             dataset = _selected(dataset, shared | (select or {}), path)
+            if (
+                (mapping := crs.mapping_name(dataset)) is not None
+                and not dataset[mapping].ndim
+                and mapping != name
+            ):
+                dataset = dataset.set_coords([mapping])
             self.read_columns(dataset.dims)
             if "GeoTIFF" in (kind, self.format):
                 dataset = georeference.on_the_axes_of(dataset, self.data)

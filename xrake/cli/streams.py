@@ -12,13 +12,14 @@ from pathlib import Path
 
 from xrake import InputError
 from xrake.cli.reporting import Run
+from xrake.io.series import is_pattern
 
 STREAM = "-"
 
 
 def as_a_file(source: str, run: Run) -> str:
     """Copy what can be read only once to a file, which lasts as long as the command."""
-    if source != STREAM and (os.path.isfile(source) or os.path.isdir(source)):
+    if source != STREAM and (os.path.isfile(source) or os.path.isdir(source) or is_pattern(source)):
         return source
     folder = run.lasting.enter_context(tempfile.TemporaryDirectory())
     path = Path(folder, "standard input" if source == STREAM else Path(source).name)

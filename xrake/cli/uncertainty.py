@@ -56,7 +56,7 @@ def variance(keys: Mapping[str, Any], read: Read) -> Interval | xr.DataArray | f
         error = read(keys["standard_error"])
         # A negative one, which may be a code, is then refused as a variance is.
         return (
-            error.copy(data=error.data * abs(error.data))
+            error.copy(data=error.data.astype(float) * abs(error.data))
             if isinstance(error, xr.DataArray)
             else error * abs(error)
         )

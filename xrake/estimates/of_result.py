@@ -188,20 +188,20 @@ def _axis(result: xr.Dataset, dim: Hashable, is_summed: bool) -> Axis:
     size = result.sizes[dim]
     aggregate = json.loads(result.attrs.get("aggregate", "{}"))
     is_a_tree = str(dim) in json.loads(result.attrs.get("hierarchy", "[]"))
+    is_cell = align.dense(result["role"].variable) == Role.CELL if "role" in result else None
+    is_renamed = not set(aggregate) <= set(map(str, (*result.dims, *result.coords)))
     is_leaf = np.ones(size, bool)
-    if str(dim) in aggregate:
+    if is_cell is not None and is_cell.any():
+        is_leaf = is_cell.any([other for other in is_cell.dims if other != dim]).values
+    elif str(dim) in aggregate:
         is_leaf = np.array(
             [str(label) != str(aggregate[str(dim)]) for label in result.get_index(dim).tolist()]
         )
-    elif is_a_tree or "xrake_format" not in result.attrs:
-        is_cell = align.dense(result["role"].variable) == Role.CELL if "role" in result else None
-        if is_cell is not None and is_cell.any():
-            is_leaf = is_cell.any([other for other in is_cell.dims if other != dim]).values
-        elif is_summed:
-            raise InputError(
-                f"This result no longer shows which labels of {dim!r} are aggregates. Keep its attributes, and "
-                "'role' with some cells."
-            )
+    elif is_summed and (is_a_tree or "xrake_format" not in result.attrs or (is_renamed and is_cell is None)):
+        raise InputError(
+            f"This result no longer shows which labels of {dim!r} are aggregates. Keep its attributes, and 'role' with "
+            "some cells."
+        )
     if is_summed and not is_leaf.any():
         raise InputError(f"On {dim!r}, this result has only aggregates left, and no cell to sum.")
     return Axis(

@@ -10,7 +10,7 @@ import shutil
 import subprocess
 import sys
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from xrake.errors import InputError
@@ -22,7 +22,7 @@ _NAME_BYTES = 80
 _RANDOM_CHARACTERS = 12
 """Enough hexadecimal digits to keep apart the writers of one target."""
 
-_SIDECARS = (".aux.xml", ".ovr", ".msk")
+SIDECARS = (".aux.xml", ".ovr", ".msk")
 """The endings of the files beside a raster that GDAL reads as part of it, and trusts over it."""
 
 _HERE = -100
@@ -47,36 +47,65 @@ def writable(path: str | os.PathLike[str], *, is_store: bool = False) -> Path:
 @contextlib.contextmanager
 def replacing(path: str | os.PathLike[str], kind: Format | None = None) -> Iterator[Path]:
     """Yield a hidden name beside `path`. That file or store takes its place once it is whole and on disk."""
-    is_store = kind == "Zarr"
-    target = writable(path, is_store=is_store)
-    with scratch(target) as part, _with_sidecars(part, target, _SIDECARS if kind == "GeoTIFF" else ()):
+    target = writable(path, is_store=kind == "Zarr")
+    with scratch(target) as part, _with_sidecars(part, kind):
         yield part
-        for written in part.rglob("*") if is_store else [part]:
-            if not written.is_dir():
-                with open(written, "rb+") as file:
-                    os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, part)
-        if is_store and target.exists():
-            _swap(part, writable(target, is_store=True))
-        else:
-            os.replace(part, target)
+        _to_disk(part, target)
+        _rename(part, target, kind)
 
 
 @contextlib.contextmanager
-def _with_sidecars(part: Path, target: Path, endings: tuple[str, ...]) -> Iterator[None]:
-    """Once `part` has replaced `target`, let its sidecars follow, and remove those of the old file."""
-    pairs = [(Path(f"{part}{ending}"), Path(f"{target}{ending}")) for ending in endings]
+def replacing_all(
+    folder: str | os.PathLike[str], names: Sequence[Path], kind: Format
+) -> Iterator[list[Path]]:
+    """The same for several files of a folder, none of which is touched before all are whole and on disk."""
+    root = Path(os.path.realpath(os.path.expanduser(folder)))
+    if root.exists() and (not root.is_dir() or is_zarr(root)):
+        raise InputError(f"{folder} must be a folder, since it gets a file for each of IN's.")
+    targets = [root / name for name in names]
+    targets = [writable(path, is_store=kind == "Zarr") if path.parent.is_dir() else path for path in targets]
+    with scratch(root / root.name if root.is_dir() else writable(root)) as hidden:
+        hidden.mkdir()
+        parts = [hidden / f"{number}{name.suffix}" for number, name in enumerate(names)]
+        yield parts
+        for part, target in zip(parts, targets, strict=True):
+            _to_disk(part, target)
+        for target in targets:
+            target.parent.mkdir(parents=True, exist_ok=True)
+        for part, target in zip(parts, targets, strict=True):
+            _rename(part, target, kind)
+
+
+def _to_disk(part: Path, target: Path) -> None:
+    for written in part.rglob("*") if part.is_dir() else [part]:
+        if not written.is_dir():
+            with open(written, "rb+") as file:
+                os.fsync(file.fileno())
+    if target.exists():
+        shutil.copymode(target, part)
+
+
+def _rename(part: Path, target: Path, kind: Format | None) -> None:
+    """The sidecars of a raster follow it, and those of the old file go."""
+    if kind == "Zarr" and target.exists():
+        _swap(part, writable(target, is_store=True))
+    else:
+        os.replace(part, target)
+    for ending in SIDECARS if kind == "GeoTIFF" else ():
+        if Path(f"{part}{ending}").exists():
+            os.replace(f"{part}{ending}", f"{target}{ending}")
+        else:
+            Path(f"{target}{ending}").unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def _with_sidecars(part: Path, kind: Format | None) -> Iterator[None]:
+    """Remove those that a failure leaves."""
     try:
         yield
-        for new, old in pairs:
-            if new.exists():
-                os.replace(new, old)
-            else:
-                old.unlink(missing_ok=True)
     finally:
-        for new, _ in pairs:
-            new.unlink(missing_ok=True)
+        for ending in SIDECARS if kind == "GeoTIFF" else ():
+            Path(f"{part}{ending}").unlink(missing_ok=True)
 
 
 @contextlib.contextmanager

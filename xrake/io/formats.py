@@ -29,6 +29,15 @@ _OF_OTHER_FORMATS = {
     *".gz .bz2 .xz .zst .zip .tar .7z".split(),
 }
 
+UNMOVED = 1e-10
+"""A value that differs from the old one by this share has not moved, but for what the solver leaves."""
+
+_UNREAD = {
+    b"GRIB": ("GRIB", "cdo -f nc4 copy, or xarray and cfgrib"),
+    b"\x0e\x03\x13\x01": ("HDF4", "gdal_translate"),
+}
+"""The signatures of the formats of grids that are not read, and what converts them."""
+
 PARQUET = ".parquet"
 TABBED_SUFFIXES = (".tsv", ".tab")
 """A table with one of these is written with tabs."""
@@ -68,8 +77,15 @@ def to_read(path: str | os.PathLike[str]) -> Format:
     if is_netcdf(found):
         return "netCDF"
     with open(found, "rb") as file:
-        is_tiff = file.read(len(_TIFF[0])) in _TIFF
-    return _installed("GeoTIFF") if is_tiff else "table"
+        start = file.read(2 * len(_TIFF[0]))
+    signature = start[: len(_TIFF[0])]
+    # A table's header may start with the same letters.
+    if signature in _UNREAD and min(start) < ord("\t"):
+        name, tools = _UNREAD[signature]
+        raise InputError(
+            f"{path} is {name}, which xrake does not read. Convert it to netCDF, as with {tools}."
+        )
+    return _installed("GeoTIFF") if signature in _TIFF else "table"
 
 
 def is_zarr(path: str | os.PathLike[str]) -> bool:

@@ -13,6 +13,7 @@ from xrake.advice import argument, either, keyword
 from xrake.cf import conversion, steps
 from xrake.cf import units as spelling
 from xrake.cf.conversion import PERIODS, Units
+from xrake.cf.intervals import DAY
 from xrake.doubt import Doubt, doubt
 from xrake.errors import InputError
 from xrake.labels.numeric import numeric
@@ -21,7 +22,7 @@ from xrake.layout.layout import Layout
 from xrake.layout.targets import Target
 from xrake.margin import IN_ITS_UNITS, Margin, rescaled
 
-_BETWEEN_YEARS = 300 * steps.DAY
+_BETWEEN_YEARS = 300 * DAY
 """A gap this long among the steps of one mean parts the years of a climatology."""
 
 
@@ -50,7 +51,7 @@ def _converted(layout: Layout, target: Target) -> Margin:
         }
         factors |= {what: array for what, array in optional.items() if isinstance(array, xr.DataArray)}
     texts = [_units(array, what) for what, array in factors.items()]
-    ours = conversion.read(texts[0], "the data")
+    ours = conversion.read(texts[0], "the data", layout.data.attrs.get("standard_name"))
     for text, what in list(zip(texts, factors, strict=True))[1:]:
         ours = ours * conversion.read(text, what)
     slope, offset = _conversion(layout, target, ours, " times ".join(map(repr, texts)))
@@ -100,7 +101,7 @@ def _conversion(
 ) -> tuple[float | xr.Variable, float]:
     """The slope and the offset that take a margin's totals to our units."""
     given = _units(target.values, target.what)
-    theirs = conversion.read(given, target.what)
+    theirs = conversion.read(given, target.what, target.values.attrs.get("standard_name"))
     is_sum = target.margin.how == "sum"
     spans = _spans(layout, target) if "[time]" in theirs.quantity.dimensionality else None
     adds_rates = is_sum and spans is not None and spans.has_several_steps
@@ -128,6 +129,9 @@ def _conversion(
             f"{_remedy(difference, is_sum)}"
         )
     slope, offset = theirs.to(ours)
+    # CF 1.11, section 3.1.2.
+    if any("difference" in str(array.attrs.get("units_metadata")) for array in (layout.data, target.values)):
+        offset = 0.0
     if ours.is_per("month") and dict(ours.quantity.unit_items()).get("second") == 1:
         doubt(
             Doubt.ATTRIBUTES_DISAGREE,
@@ -155,8 +159,8 @@ def _conversion(
 
 
 def _remedy(difference: str, is_sum: bool) -> str:
-    if "'ton'" in difference:
-        return "Correct the units."
+    if ", so write" in difference or "Multiply" in difference:
+        return "Then correct the units."
     if is_sum and difference == "the dimension time^-1 is missing":
         return (
             f"Drop 'duration' from measure, or give the totals as amounts or, with {keyword('how', 'mean')}, as mean "
@@ -207,9 +211,9 @@ def _spans(layout: Layout, target: Target) -> _Spans | None:
         else np.zeros(coord.size, int)
     )
 
-    starts = steps.seconds_between(found.starts[0], found.starts)[counts]
+    starts = found.since(found.low[0]).low[counts]
     order = np.lexsort((starts, total))
-    total, starts, lengths = total[order], starts[order], found.seconds[counts][order]
+    total, starts, lengths = total[order], starts[order], found.widths[counts][order]
     gaps = np.append(0, (np.diff(starts) - lengths[:-1]) * (np.diff(total) == 0))[: len(total)]
     is_new_year = (gaps > _BETWEEN_YEARS) & (target.margin.how == "mean")
     size = int(np.prod(shape))

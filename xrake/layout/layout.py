@@ -161,7 +161,7 @@ class Layout:
             loss=self.loss,
             masks=statement.masks,
             consistency_tol=statement.consistency_tol,
-            unreachable=statement.unreachable,
+            unreachable="raise" if statement.unreachable == "crop" else statement.unreachable,
             uncovered=statement.uncovered,
             weighting=statement.weighting,
             couplings=tuple(statement.couplings),
@@ -220,7 +220,7 @@ class Layout:
             new=target.new,
             shares=target.shares,
             coefficients=target.coefficients,
-            split=target.margin.split,
+            split=bool(target.margin.split),
             strangers=strangers,
             lacking=tuple(target.axes if lacks_combinations else lacking),
             lacks_combinations=lacks_combinations,
@@ -303,7 +303,10 @@ class Layout:
         found = align.positions(array, dim, labels, count, what)
         lacks_a_draw = found is not None and (found < 0).any()
         if variable.sizes[dim] != count or lacks_a_draw:
-            raise InputError(f"The draws of {what} along {dim!r} are not those of the data.")
+            raise InputError(
+                f"The {variable.sizes[dim]:,} draws of {what} along {dim!r} are not the {count:,} of the data. "
+                "Select the same ones in both."
+            )
         return align.reorder(variable, {dim: found})
 
     def _mask(self, mask: xr.DataArray, name: str) -> xr.Variable:

@@ -6,7 +6,8 @@ from collections.abc import Hashable, Iterable
 
 import xarray as xr
 
-from xrake.result import metadata, references
+from xrake.cf import references
+from xrake.result import metadata
 
 
 def names(

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xrake._version import __version__
+from xrake.cf import references
 from xrake.core.arrays import Array
 from xrake.core.solution import Status
 from xrake.correlations import Smooth
@@ -20,7 +21,7 @@ from xrake.labels.spelling import Labelled
 from xrake.layout.aligned import AlignedMargin
 from xrake.layout.layout import Layout
 from xrake.names import listed, twin
-from xrake.result import companions, metadata, references
+from xrake.result import companions, metadata
 from xrake.result.metadata import Attrs
 from xrake.result.schema import Role, Schema
 

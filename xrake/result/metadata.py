@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xrake.result import references
+from xrake.cf import references
 
 Attrs = dict[str, Any]
 

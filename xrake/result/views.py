@@ -30,6 +30,8 @@ def require(result: xr.Dataset, *names: str) -> None:
         raise InputError(
             f"This Dataset is not a result of raking: it lacks {lacking}. Rake first, as in result = ds.rake('deaths')."
         )
+    if "raked" in result and not result["raked"].size:
+        raise InputError("This part of a result has no entry. Select some labels on each dim.")
 
 
 def margin_names(result: xr.Dataset, kind: str) -> list[str]:

@@ -67,7 +67,7 @@ class Differences:
             windows = windows[~is_absent[windows].any(axis=1)]
         starts = np.arange(len(windows) + 1, dtype=dtype) * len(stencil)
         matrix = sp.csr_array((np.tile(stencil, len(windows)), windows.ravel(), starts), (len(windows), size))
-        if self.rho == 1:
+        if self.rho == 1 or self.paths[0].wraps:
             return matrix
         (path,) = self.paths
         first = cells.take(path.positions[0], axis=path.axis + 1).ravel()

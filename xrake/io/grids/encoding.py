@@ -11,9 +11,10 @@ import pandas as pd
 import xarray as xr
 
 from xrake.advice import either
+from xrake.cf import references
 from xrake.errors import InputError
 from xrake.io.grids import gathering, labels, storage, validity
-from xrake.result import metadata, references
+from xrake.result import metadata
 
 _NAME = re.compile(r"(\w|[^\x00-\x7f])[^\x00-\x1f\x7f/]*(?<! )")
 """The names that netCDF allows."""

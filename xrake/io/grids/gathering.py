@@ -47,7 +47,8 @@ def gather(dataset: xr.Dataset) -> xr.Dataset:
         }
         coords[key] = (key, flat, list_attrs)
 
-        fill = np.asarray(stored.fill_value).item()
+        # netCDF has no boolean attributes.
+        fill = np.asarray(stored.fill_value, int if stored.dtype == bool else None).item()
         gathered = xr.Variable([key], stored.data, variable.attrs | {_FILL: fill})
         dataset = dataset.assign_coords(coords).assign({name: gathered})
     return dataset

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
@@ -9,19 +10,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xrake.cf import horizontal
+from xrake.cf import crs, horizontal
+from xrake.cf.grid import axes_of
 from xrake.core.arrays import Array
 from xrake.errors import InputError
 from xrake.labels import text
 
 MAPPING = "spatial_ref"
 """The name of a raster's grid mapping, as in rioxarray."""
-
-_AXES: tuple[tuple[horizontal.Kind, horizontal.Kind], ...] = (
-    ("x", "y"),
-    ("rotated lon", "rotated lat"),
-    ("lon", "lat"),
-)
 
 _UNEVEN = 0.01
 """The share of a cell by which a centre may be off its place, as rounded coordinates are."""
@@ -38,31 +34,22 @@ class Placement:
     crs: Any
 
 
-def axes(source: xr.Dataset | xr.DataArray) -> tuple[Hashable, Hashable] | None:
-    """Name the coordinates that run east and north, each along a dim of its own."""
-    for kinds in _AXES:
-        x, y = (horizontal.find(source, kind) for kind in kinds)
-        if horizontal.are_axes(source, x, y):
-            return x, y
-    return None
-
-
 def place(dataset: xr.Dataset) -> Placement:
     """Find the raster that a regular grid is."""
     from rasterio.transform import Affine
 
-    found = axes(dataset)
+    found = axes_of(dataset)
     if found is None:
         raise InputError(
             "GeoTIFF needs a regular grid, whose axes are longitude and latitude or x and y, but the dims are "
             f"{text.labels(dataset.dims)}. Write netCDF or Zarr."
         )
     x, y = found
-    attrs = getattr(horizontal.grid_mapping(dataset), "attrs", {})
-    crs = _crs(attrs, horizontal.kind_of(dataset, x) == "lon")
+    attrs = crs.attributes(dataset, x)
+    system = _system(dataset, x)
     unit = 1.0
-    if crs is not None and crs.is_projected:
-        own = crs.linear_units_factor[1]
+    if system is not None and system.is_projected:
+        own = system.linear_units_factor[1]
         unit = round((horizontal.metres(dataset, x) or own) / own, 9)
 
     stated = [float(word) for word in str(attrs.get("GeoTransform", "")).split()]
@@ -77,7 +64,7 @@ def place(dataset: xr.Dataset) -> Placement:
         if len(set(np.sign(np.diff(centres)))) > 1:
             raise InputError(f"GeoTIFF needs the cells on {dim!r} in order. Sort them, or write netCDF.")
     flips = {dim: slice(None, None, -1) for dim in is_flipped if is_flipped[dim]}
-    return Placement(x, y, flips, Affine(width, 0, west, 0, height, north), crs)
+    return Placement(x, y, flips, Affine(width, 0, west, 0, height, north), system)
 
 
 def _as_typed(centres: Array) -> Array:
@@ -100,17 +87,15 @@ def _spacing(name: Hashable, centres: Array, edge: float, step: float) -> tuple[
     return edge, step
 
 
-def _crs(attrs: dict[str, Any], is_geographic: bool) -> Any:
-    import pyproj
+def _system(dataset: xr.Dataset, x: Hashable) -> Any:
     from rasterio.crs import CRS
 
-    if not attrs:
-        return CRS.from_epsg(4326) if is_geographic else None
-    try:
-        wkt = attrs.get("crs_wkt") or attrs.get("spatial_ref") or pyproj.CRS.from_cf(attrs).to_wkt()
-        return CRS.from_wkt(wkt)
-    except (KeyError, ValueError, pyproj.exceptions.CRSError) as error:
-        raise InputError(f"The grid mapping gives no reference system ({error}). Mend it.") from None
+    if (found := crs.of(dataset, x)) is None:
+        return CRS.from_epsg(4326) if horizontal.kind_of(dataset, x) == "lon" else None
+    # The text that a raster came with keeps all of it, its heights too.
+    with contextlib.suppress(KeyError, ValueError):
+        return CRS.from_wkt(crs.attributes(dataset, x)["crs_wkt"])
+    return CRS.from_wkt(found.to_wkt())
 
 
 def coordinates(raster: Any) -> dict[Hashable, xr.Variable]:
@@ -126,16 +111,16 @@ def coordinates(raster: Any) -> dict[Hashable, xr.Variable]:
         return {"y": y, "x": x}
 
     wkt = raster.crs.to_wkt()
-    crs = pyproj.CRS.from_wkt(wkt)
-    if crs.is_geographic and not crs.is_derived:
+    system = pyproj.CRS.from_wkt(wkt)
+    if system.is_geographic and not system.is_derived:
         x.attrs |= {"standard_name": "longitude", "units": "degrees_east"}
         y.attrs |= {"standard_name": "latitude", "units": "degrees_north"}
-    elif crs.is_projected:
-        metres = crs.axis_info[0].unit_conversion_factor
+    elif system.is_projected:
+        metres = system.axis_info[0].unit_conversion_factor
         units = "m" if metres == 1 else f"{metres!r} m"
         x.attrs |= {"standard_name": "projection_x_coordinate", "units": units}
         y.attrs |= {"standard_name": "projection_y_coordinate", "units": units}
-    attrs = crs.to_cf() | {"crs_wkt": wkt, "spatial_ref": wkt}
+    attrs = system.to_cf() | {"crs_wkt": wkt, "spatial_ref": wkt}
     attrs["GeoTransform"] = " ".join(map(repr, transform.to_gdal()))
     return {"y": y, "x": x, MAPPING: xr.Variable((), np.int32(0), attrs)}
 
@@ -145,30 +130,22 @@ def on_the_axes_of(dataset: xr.Dataset, data: xr.DataArray) -> xr.Dataset:
 
     A raster has no names for its axes, and its centres are computed, so they differ in the last digits.
     """
-    theirs, ours = axes(dataset), axes(data)
-    if theirs is None or ours is None or not {*theirs} <= {*dataset.dims} or not {*ours} <= {*data.dims}:
+    ours = axes_of(data)
+    if ours is None or not {*ours} <= {*data.dims}:
         return dataset
-    _require_one_system(dataset, data)
-    dataset = dataset.rename({old: new for old, new in zip(theirs, ours, strict=True) if old != new})
+    theirs = axes_of(dataset)
+    if theirs is not None and {*theirs} <= {*dataset.dims}:
+        dataset = dataset.rename({old: new for old, new in zip(theirs, ours, strict=True) if old != new})
     for dim in ours:
         known = data[dim].values
+        if (
+            dim not in dataset.indexes
+            or dataset.sizes[dim] != len(known)
+            or len(known) < 2
+            or dataset[dim].dtype.kind not in "iuf"
+        ):
+            continue
         for candidate in (known, known[::-1]):
-            if dataset.sizes[dim] != len(known) or len(known) < 2:
-                continue
             if np.abs(dataset[dim].values - candidate).max() < _UNEVEN * np.abs(np.diff(known)).min():
                 dataset = dataset.assign_coords({dim: (dim, candidate, dataset[dim].attrs)})
     return dataset
-
-
-def _require_one_system(dataset: xr.Dataset, data: xr.DataArray) -> None:
-    """Refuse two grids of which one is projected, and the other is in another system."""
-    import pyproj
-
-    mappings = [getattr(horizontal.grid_mapping(source), "attrs", {}) for source in (dataset, data)]
-    if not all("crs_wkt" in attrs for attrs in mappings):
-        return
-    theirs, ours = (pyproj.CRS.from_wkt(attrs["crs_wkt"]) for attrs in mappings)
-    if (theirs.is_projected or ours.is_projected) and not theirs.equals(ours, ignore_axis_order=True):
-        raise InputError(
-            f"One grid is in {theirs.name!r}, but the data is in {ours.name!r}. Warp it first, as with gdalwarp."
-        )

@@ -36,6 +36,13 @@ def opened(path: str | os.PathLike[str], mode: str = "r", **profile: Any) -> Ite
         yield raster
 
 
+def alpha_of(raster: Any) -> list[int]:
+    """The numbers of the bands that only say which cells of the others are there."""
+    return [
+        number for number, role in enumerate(raster.colorinterp, 1) if role.name == "alpha" and number > 1
+    ]
+
+
 class _Bands(xr.backends.BackendArray):
     """Bands over some leading dims. The file is open only while a part is read."""
 
@@ -47,7 +54,10 @@ class _Bands(xr.backends.BackendArray):
         self.shape = (*numbers.shape, *raster.shape)
         self.dtype = np.dtype(raster.dtypes[0])
         is_packed = set(raster.scales) != {1} or set(raster.offsets) != {0}
-        has_gaps = any(MaskFlags.all_valid not in flags for flags in raster.mask_flag_enums)
+        self.alpha = alpha_of(raster)
+        has_gaps = bool(self.alpha) or any(
+            MaskFlags.all_valid not in flags for flags in raster.mask_flag_enums
+        )
         if is_packed or (has_gaps and self.dtype.kind != "f"):
             self.dtype = np.dtype(float)
 
@@ -68,15 +78,21 @@ class _Bands(xr.backends.BackendArray):
         try:
             with opened(self.path) as raster:
                 stored = raster.read(numbers.ravel().tolist(), window=window, masked=True)
+                is_missing = np.ma.getmask(stored)
+                for number in self.alpha:
+                    # GDAL itself heeds only an alpha band of bytes or short integers.
+                    is_missing = is_missing | (raster.read(number, window=window) == 0)
                 scales = np.take(raster.scales, numbers.ravel() - 1)[:, None, None]
                 offsets = np.take(raster.offsets, numbers.ravel() - 1)[:, None, None]
         except rasterio.errors.RasterioIOError as error:
             raise InputError(f"{self.path} may be cut short or damaged: {error}") from None
         values = stored.data.astype(self.dtype, copy=False)
         if self.dtype.kind == "f":
-            values[np.ma.getmaskarray(stored)] = np.nan
-            values *= scales
-            values += offsets
+            if is_missing.any():
+                np.copyto(values, np.nan, where=is_missing)
+            if (scales != 1).any() or offsets.any():
+                values *= scales
+                values += offsets
         return values[:, :: steps[0], :: steps[1]].reshape(shape)
 
 
@@ -115,17 +131,20 @@ def _plain(raster: Any, coords: dict[Hashable, xr.Variable]) -> xr.Dataset:
     """Read any raster as one variable, with the dim `band` if it has several."""
     tags = raster.tags() | raster.tags(1)
     attrs = {key: tags[key] for key in ("units", "long_name", "standard_name") if key in tags}
-    if len(set(raster.units)) == 1 and raster.units[0]:
-        attrs["units"] = raster.units[0]
-    if raster.count == 1:
+    numbers = np.setdiff1d(raster.indexes, alpha_of(raster))
+    units, descriptions = (
+        [items[number - 1] for number in numbers] for items in (raster.units, raster.descriptions)
+    )
+    if len(set(units)) == 1 and units[0]:
+        attrs["units"] = units[0]
+    if len(numbers) == 1:
         described = raster.descriptions[0] or ""
         name = described if described.isidentifier() and described not in coords else "band_data"
         return xr.Dataset({name: _variable(raster, ["y", "x"], np.array(1), attrs)}, coords)
 
-    numbers = np.arange(1, raster.count + 1)
     coords = coords | {"band": xr.Variable("band", numbers)}
-    if all(raster.descriptions):
-        coords["band_name"] = xr.Variable("band", np.array(raster.descriptions))
+    if all(descriptions):
+        coords["band_name"] = xr.Variable("band", np.array(descriptions))
     return xr.Dataset({"band_data": _variable(raster, ["band", "y", "x"], numbers, attrs)}, coords)
 
 

@@ -11,13 +11,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xrake.cf import horizontal
+from xrake.cf import crs, references
 from xrake.errors import InputError, warn
 from xrake.io.grids import georeference, storage
 from xrake.io.grids.encoding import encode
 from xrake.io.grids.geotiff_reader import DOMAIN, opened
 from xrake.labels import align, text
-from xrake.result import references
 
 _OF_A_RESULT = ("raked", "standard_error", "rounded")
 """The variables of a result that become bands, in this order."""
@@ -114,11 +113,11 @@ def _layout(
 ) -> dict[str, Any]:
     """Describe what the bands stand for, so that `load` gives back their names, dims and labels."""
     dims = {dim for variable in maps.values() for dim in variable.dims}
-    mapping = horizontal.grid_mapping(dataset)
+    mapping = crs.mapping_name(dataset)
     kept = [
         name
         for name, variable in dataset.coords.variables.items()
-        if variable.ndim <= 1 and set(variable.dims) <= dims and variable is not mapping
+        if variable.ndim <= 1 and set(variable.dims) <= dims and name != mapping
     ]
     edges = [edge for name in kept for edge in references.named_by(dataset[name], references.EDGES)]
     others = [name for name in dataset.variables if name not in (*kept, *edges)]

@@ -5,14 +5,15 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xrake.core.arrays import Array
-from xrake.errors import InputError
+from xrake.errors import InputError, warn
+from xrake.io.formats import UNMOVED
 from xrake.io.grids import validity
 
 _SPARE_CODES = 4
@@ -24,10 +25,11 @@ _WHOLE = 1e-9
 
 @dataclass(frozen=True)
 class Packing:
-    """How new values are stored. `attrs` holds the attributes that change with them."""
+    """How new values are stored. `attrs` holds the attributes that change, and `reading` the `rule` under those."""
 
     name: Hashable
     rule: validity.Rule
+    reading: validity.Rule
     attrs: dict[str, Any]
     is_packed: bool
     gap: Any
@@ -35,6 +37,7 @@ class Packing:
     def pack(self, values: Array, old: Array) -> Array:
         """Give the numbers to store in place of the `old` ones. A cell that stays missing keeps its marker."""
         dtype = self.rule.dtype
+        values = np.asarray(values, float)
         is_missing = np.isnan(values)
         offset = float(self.attrs.get("add_offset", 0))
         numbers = (np.where(is_missing, offset, values) - offset) / float(self.attrs.get("scale_factor", 1))
@@ -42,8 +45,9 @@ class Packing:
             whole = np.rint(numbers)
             if not self.is_packed and not np.allclose(numbers, whole, _WHOLE, _WHOLE):
                 raise InputError(
-                    f"{self.name!r} is stored as {dtype}, and its raked values are not whole. Add --integers to "
-                    "round them so that the totals hold, or use --keep in place of --replace."
+                    f"{self.name!r} is stored as {dtype}, and its raked values are not whole. Use --keep in place of "
+                    "--replace; or, if they are the values themselves, add --integers to round them so that the "
+                    "totals hold."
                 )
             numbers = whole
         limits: Any = np.finfo(dtype) if dtype.kind == "f" else np.iinfo(dtype)
@@ -54,7 +58,15 @@ class Packing:
             raise InputError(f"A raked value of {self.name!r} equals its fill value. Use --keep.")
 
         previous = old.astype(dtype)
-        is_marked = is_missing & (np.isin(previous, self.rule.fills) | np.isnan(previous))
+        if dtype == np.float64:
+            np.copyto(stored, previous, where=np.abs(stored - previous) <= UNMOVED * np.abs(stored))
+        is_marked = is_missing & (self.rule.is_missing(previous) | np.isnan(previous))
+        if (is_marked & ~self.reading.is_missing(previous) & ~np.isnan(previous)).any():
+            warn(
+                f"The valid range of {self.name!r} is widened for its raked values, and so the codes outside it become "
+                "its fill value. To keep them, pass --keep, or bound the values."
+            )
+            is_marked &= self.reading.is_missing(previous) | np.isnan(previous)
         stored[is_marked] = previous[is_marked]
         if (is_missing & ~is_marked).any():
             if self.gap is None:
@@ -100,8 +112,11 @@ def fit(name: Hashable, stored: xr.Variable, values: xr.Variable) -> Packing:
     gap = rule.fill if is_declared or rule.dtype.kind != "f" else np.nan
     if not rule.fills and rule.dtype.kind != "f" and gap is not None:
         # This value is missing only by lying outside the range, so no raked value may take it.
-        rule = validity.Rule(rule.dtype, (gap,))
-    return Packing(name, rule, changed, is_packed, gap)
+        rule = replace(rule, fills=(gap,))
+    described = stored.copy(deep=False)
+    described.attrs = stored.attrs | changed
+    reading = rule if keeps_range else replace(validity.rule_of(name, described)[0], fills=rule.fills)
+    return Packing(name, rule, reading, changed, is_packed, gap)
 
 
 def _free_codes(rule: validity.Rule, keeps_range: bool) -> tuple[int, int]:
@@ -128,10 +143,18 @@ def _scale_and_offset(
     needs_no_offset = (first <= 0 < last - 1 and low >= 0) or (first < -1 and last > 1)
     if "add_offset" not in attrs and needs_no_offset:
         scale = max(high / (last - 1), low / (first + 1) if low < 0 else 0, least)
-        return {"scale_factor": kind(scale if high or low else 1)}
-    scale = float(kind(max((high - low) / (last - first - _SPARE_CODES), least) if high or low else 1))
+        return {"scale_factor": kind(_dividing(attrs, scale) if high or low else 1)}
+    scale = float(
+        kind(_dividing(attrs, max((high - low) / (last - first - _SPARE_CODES), least)) if high or low else 1)
+    )
     steps = round((low + high) / 2 / scale - (first + last) / 2)
     return {"scale_factor": kind(scale), "add_offset": kind(steps * scale)}
+
+
+def _dividing(attrs: dict[str, Any], scale: float) -> float:
+    """A finer step divides the old one, so that the cells which did not move keep their values."""
+    old = abs(float(attrs.get("scale_factor", 1)))
+    return old / math.floor(old / scale) if scale <= old else scale
 
 
 def _widened(attrs: dict[str, Any], low: float, high: float) -> dict[str, Any]:

@@ -13,14 +13,16 @@ from typing import Any
 import netCDF4
 import xarray as xr
 
+from xrake.cf import references
+from xrake.cf.bounds import GROUP
 from xrake.errors import InputError, warn
 from xrake.io import formats
 from xrake.io.grids import gathering, geotiff_reader, labels, validity, zarr_store
 from xrake.labels import text
-from xrake.result import references
 from xrake.result.views import require_format
 
 ROOT = "/"
+_RAGGED = "xrake_ragged"
 
 _MANAGERS: weakref.WeakValueDictionary[object, Any] = weakref.WeakValueDictionary()
 
@@ -99,12 +101,26 @@ def open_raw(path: str, group: str, stack: contextlib.ExitStack) -> tuple[xr.Dat
             store = stack.enter_context(contextlib.closing(_store(path, str(level))))
             raw = xr.open_dataset(store, decode_cf=False, cache=False)
             lengths |= {name: len(dim) for name, dim in store.ds.dimensions.items()}
+            raw = _with_ragged(raw, store.ds)
+        for variable in raw.variables.values():
+            if "bounds" in variable.attrs:
+                variable.encoding[GROUP] = str(level)
         visible |= raw.variables
         attrs |= raw.attrs
 
     while inherited := _inherited(raw, visible, lengths):
         raw = raw.assign(inherited)
     return raw.assign_attrs(attrs), lengths
+
+
+def _with_ragged(raw: xr.Dataset, group: netCDF4.Dataset) -> xr.Dataset:
+    """Xarray takes a variable of lists for one of numbers, and fails when it is read."""
+    ragged = {
+        name: xr.Variable(own.dimensions, own[...], own.__dict__, {_RAGGED: True})
+        for name, own in group.variables.items()
+        if isinstance(own.datatype, netCDF4.VLType) and own.dtype is not str
+    }
+    return raw.assign(ragged) if ragged else raw
 
 
 def _inherited(raw: xr.Dataset, visible: Variables, lengths: dict[str, int]) -> Variables:
@@ -125,6 +141,8 @@ def _inherited(raw: xr.Dataset, visible: Variables, lengths: dict[str, int]) -> 
 def _decode(raw: xr.Dataset, is_loaded: bool) -> xr.Dataset:
     """Mask, unpack, and read the times. A count of days is a duration only if it is marked as one."""
     is_result = "xrake_format" in raw.attrs
+    ragged = {name: variable for name, variable in raw.variables.items() if _RAGGED in variable.encoding}
+    raw = raw.drop_vars(ragged)
     variables: Variables = {}
     for name, stored in raw.variables.items():
         if geotiff_reader.BANDS in stored.encoding:
@@ -147,7 +165,8 @@ def _decode(raw: xr.Dataset, is_loaded: bool) -> xr.Dataset:
     try:
         undecoded = xr.Dataset(variables, attrs=raw.attrs).set_coords(list(raw.coords))
         undecoded.encoding = raw.encoding
-        return xr.decode_cf(undecoded, decode_times=times, decode_timedelta=durations)  # type: ignore[arg-type]
+        decoded = xr.decode_cf(undecoded, decode_times=times, decode_timedelta=durations)  # type: ignore[arg-type]
+        return decoded.assign(ragged) if ragged else decoded
     except (AttributeError, OverflowError, TypeError, ValueError) as error:
         raise InputError(
             f"The attributes of the variables {text.labels(variables)} do not follow CF: {error}. "

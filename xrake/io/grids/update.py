@@ -6,6 +6,7 @@ import contextlib
 import itertools
 import os
 import shutil
+import stat
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,7 +17,11 @@ import numpy as np
 import xarray as xr
 
 from xrake.errors import InputError
-from xrake.io.grids import geotiff_reader, geotiff_writer, packing, reader, storage, validity, zarr_store
+from xrake.io.formats import UNMOVED
+from xrake.io.grids import packing, reader, storage, zarr_store
+
+_BLOCK = 2**19
+"""About so many values in memory are packed and written at a time."""
 
 _OF_STORAGE = ("chunks", "shards", "compressor", "compressors")
 """What an added Zarr array takes from the one that it is like."""
@@ -40,13 +45,19 @@ class Change:
     added: Mapping[str, xr.Variable]
 
 
-def _blocks(values: xr.Variable) -> Iterator[tuple[tuple[slice, ...], np.ndarray]]:
-    """Yield each chunk with its place, one at a time, which bounds the memory."""
+def _blocks(
+    values: xr.Variable, encoding: Mapping[Any, Any]
+) -> Iterator[tuple[tuple[slice, ...], np.ndarray]]:
+    """Yield one block at a time with its place, which bounds the memory. None cuts through a chunk of the file."""
     lengths = values.chunks or [(size,) for size in values.shape]
-    edges = [itertools.pairwise(np.cumsum([0, *sizes]).tolist()) for sizes in lengths]
+    edges = [list(itertools.pairwise(np.cumsum([0, *sizes]).tolist())) for sizes in lengths]
+    if values.chunks is None and values.ndim and values.size:
+        unit = (encoding.get("shards") or encoding.get("chunks") or encoding.get("chunksizes") or [1])[0]
+        step = unit * max(_BLOCK * len(values) // (values.size * unit), 1)
+        edges[0] = [(start, min(start + step, len(values))) for start in range(0, len(values), step)]
     for corners in itertools.product(*edges):
         key = tuple(slice(*pair) for pair in corners)
-        yield key, np.asarray(values[key].values, float)
+        yield key, np.asarray(values[key].values)
 
 
 def _attrs_like(variable: xr.Variable, stored: Mapping[Any, Any]) -> dict[str, Any]:
@@ -55,7 +66,21 @@ def _attrs_like(variable: xr.Variable, stored: Mapping[Any, Any]) -> dict[str, A
     return {key: value for key, value in variable.attrs.items() if not storage.is_rounding(key)} | shared
 
 
-def netcdf(source: str, part: Path, changes: list[Change], compress: bool | None) -> None:
+def has_moved(values: xr.Variable, before: xr.Variable) -> bool:
+    """Whether any value differs from the old one by more than the solver leaves."""
+    return not all(
+        np.allclose(block, before[key].values, UNMOVED, 0, equal_nan=True)
+        for key, block in _blocks(values, before.encoding)
+    )
+
+
+def with_line(history: object, line: str) -> str:
+    return f"{history}\n{line}".strip()
+
+
+def netcdf(
+    source: str, part: Path, changes: list[Change], compress: bool | None, history: str | None
+) -> None:
     """Edit a copy of a netCDF file, which so keeps its format, groups, types and chunks."""
     shutil.copyfile(os.path.expanduser(source), part)
     # The library reads how to round a variable as it opens the file, so that must go first.
@@ -65,6 +90,8 @@ def netcdf(source: str, part: Path, changes: list[Change], compress: bool | None
             if change.values is not None:
                 for key in filter(storage.is_rounding, target.ncattrs()):
                     target.delncattr(key)
+        if history:
+            file.setncattr("history", with_line(file.__dict__.get("history", ""), history))
     with netCDF4.Dataset(part, "a") as file:
         for change in changes:
             group = _group(file, change)
@@ -82,7 +109,7 @@ def netcdf(source: str, part: Path, changes: list[Change], compress: bool | None
                 dims = list(itertools.compress(target.dimensions, is_kept))
                 new = group.createVariable(name, "f8", dims, fill_value=np.nan, **options)
                 new.setncatts(_attrs_like(variable, target.__dict__))
-                for key, block in _blocks(variable):
+                for key, block in _blocks(variable, options):
                     new[key] = block
 
 
@@ -104,7 +131,7 @@ def _netcdf_storage(like: Any, compress: bool | None) -> dict[str, Any]:
 def _overwrite(target: Any, stored: xr.Variable, name: Hashable, values: xr.Variable, describe: Any) -> None:
     """Store new values in an array, and pass the attributes that change to `describe`."""
     fitted = packing.fit(name, stored, values)
-    for key, block in _blocks(values):
+    for key, block in _blocks(values, stored.encoding):
         packed = fitted.pack(block, stored[key].values)
         target[key] = packed
         if not np.array_equal(target[key], packed, equal_nan=True):
@@ -115,9 +142,14 @@ def _overwrite(target: Any, stored: xr.Variable, name: Hashable, values: xr.Vari
     describe(fitted.attrs)
 
 
-def zarr(source: str, part: Path, changes: list[Change], compress: bool | None) -> None:
+def zarr(source: str, part: Path, changes: list[Change], compress: bool | None, history: str | None) -> None:
     """Edit a copy of a Zarr store, which so keeps its version, groups, codecs and chunks."""
     shutil.copytree(os.path.expanduser(source), part, copy_function=shutil.copyfile)
+    for folder, _, _ in os.walk(part):
+        os.chmod(folder, os.stat(folder).st_mode | stat.S_IWUSR)
+    if history:
+        with zarr_store.editing(part) as root:
+            root.attrs["history"] = with_line(root.attrs.get("history", ""), history)
     for change in changes:
         stored = zarr_store.open_raw(source, change.group).variables[change.name]
         with zarr_store.editing(part, change.group) as group:
@@ -154,79 +186,3 @@ def _add_to_zarr(
     store: Any = str(part)
     group = change.group.strip("/") or None
     xr.Dataset(added, attrs=attrs).to_zarr(store, mode="a", group=group, consolidated=False)
-
-
-def geotiff(source: str, part: Path, changes: list[Change], compress: bool | None) -> None:
-    """Write a raster anew with other values, since its overviews and statistics would be stale in a copy."""
-    from rasterio.enums import MaskFlags, Resampling
-
-    variables = geotiff_reader.open_raw(source).variables
-    with geotiff_reader.opened(source) as old:
-        flipped = (geotiff_reader.layout_of(old) or {}).get("flipped", ())
-        maps = {}
-        for change in changes:
-            assert change.values is not None
-            values = change.values.isel(dict.fromkeys(flipped, slice(None, None, -1))).compute()
-            for position, number in np.ndenumerate(variables[change.name].encoding[geotiff_reader.BANDS]):
-                maps[int(number)] = (change.name, values[position])
-
-        has_mask = old.mask_flag_enums[0] == [MaskFlags.per_dataset]
-        scales, offsets = list(old.scales), list(old.offsets)
-        with geotiff_reader.opened(part, "w", **_profile(old, compress)) as new:
-            _copy_descriptions(old, new)
-            for number in old.indexes:
-                band = old.read(number)
-                if number in maps:
-                    band, attrs = _packed_band(old, number, band, *maps[number], has_mask)
-                    scales[number - 1] = float(attrs.get("scale_factor", 1))
-                    offsets[number - 1] = float(attrs.get("add_offset", 0))
-                new.write(band, number)
-            new.scales, new.offsets = scales, offsets
-            if has_mask:
-                are_given = [band.notnull().values for _, band in maps.values()]
-                new.write_mask(np.logical_and.reduce(are_given))
-            if old.overviews(1):
-                new.build_overviews(old.overviews(1), Resampling.average)
-    geotiff_writer.require_readable(part)
-
-
-def _packed_band(
-    old: Any, number: int, band: np.ndarray, name: Hashable, values: xr.Variable, has_mask: bool
-) -> tuple[np.ndarray, dict[str, Any]]:
-    scale, offset = old.scales[number - 1], old.offsets[number - 1]
-    attrs: dict[str, Any] = {} if old.nodata is None else {"_FillValue": old.nodata}
-    attrs[validity.NO_FILL] = 1
-    if (scale, offset) != (1, 0):
-        attrs["scale_factor"] = scale
-    if offset:
-        attrs["add_offset"] = offset
-    if has_mask and old.nodata is None:
-        # The mask says which cells are missing, so any value will do for them.
-        values = values.fillna(0)
-    fitted = packing.fit(name, xr.Variable(values.dims, band, attrs), values)
-    return fitted.pack(values.values.astype(float), band), fitted.attrs
-
-
-def _profile(old: Any, compress: bool | None) -> dict[str, Any]:
-    profile = dict(old.profile) | {"bigtiff": "if_safer"}
-    codec = profile.pop("compress", None)
-    if compress or (compress is None and codec):
-        # A lossy codec would undo the raking.
-        profile["compress"] = codec if codec in ("lzw", "zstd", "lzma", "packbits") else "deflate"
-        profile["predictor"] = old.tags(ns="IMAGE_STRUCTURE").get("PREDICTOR", 1)
-    if profile.get("photometric") == "ycbcr":
-        del profile["photometric"]
-    return profile
-
-
-def _copy_descriptions(old: Any, new: Any) -> None:
-    new.update_tags(**old.tags())
-    new.update_tags(ns=geotiff_reader.DOMAIN, **old.tags(ns=geotiff_reader.DOMAIN))
-    for number in old.indexes:
-        tags = {key: value for key, value in old.tags(number).items() if not key.startswith("STATISTICS_")}
-        new.update_tags(number, **tags)
-        new.set_band_description(number, old.descriptions[number - 1] or "")
-        new.set_band_unit(number, old.units[number - 1] or "")
-        with contextlib.suppress(ValueError):  # most bands have no palette
-            new.write_colormap(number, old.colormap(number))
-    new.colorinterp = old.colorinterp

@@ -13,10 +13,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xrake.result import references
+from xrake.cf import references
 
 _GDAL_CRS = "_CRS"
 """The attribute in which GDAL looks for the reference system of an array."""
+
+_GDAL_MAPPING = "spatial_ref"
 
 _ORDER = "xrake_order"
 """The attribute that lists the variables in their order, which a folder does not keep."""
@@ -48,8 +50,17 @@ def open_raw(path: str | os.PathLike[str], group: str) -> xr.Dataset:
     close = raw.close
     raw = raw[list(dict.fromkeys([*listed, *sorted(raw.variables, key=str)]))]
     raw.set_close(close)
-    for variable in raw.variables.values():
-        variable.attrs.pop(_GDAL_CRS, None)
+    for variable in list(raw.variables.values()):
+        system = variable.attrs.pop(_GDAL_CRS, None)
+        if (
+            isinstance(system, dict)
+            and "wkt" in system
+            and not references.named_by(variable, ["grid_mapping"])
+        ):
+            variable.attrs["grid_mapping"] = _GDAL_MAPPING
+            raw.coords[_GDAL_MAPPING] = xr.Variable((), np.int32(0), {"crs_wkt": system["wkt"]})
+        if "bounds" in variable.attrs:
+            variable.encoding["source"] = _location(path)
     holders: list[Any] = [raw, *raw.variables.values()]
     for holder in holders:
         holder.attrs = {key: _from_json(value) for key, value in holder.attrs.items()}

@@ -16,7 +16,7 @@ import xarray as xr
 
 from xrake.core.arrays import Array
 from xrake.errors import InputError
-from xrake.io.formats import PARQUET, TABBED_SUFFIXES
+from xrake.io.formats import PARQUET, TABBED_SUFFIXES, UNMOVED
 from xrake.io.tables import spelled
 from xrake.io.tables.cells import Cells, Words, as_bytes, as_words, blocks, joined, pieces
 from xrake.io.tables.decoding import Content
@@ -24,7 +24,6 @@ from xrake.io.tables.delimited import TextCells
 from xrake.io.tables.rows import Rows
 from xrake.io.tables.table import Table
 from xrake.io.tables.typed import ColumnCells
-from xrake.io.tables.writer import UNMOVED
 from xrake.labels import text
 from xrake.labels.stored import look_up
 

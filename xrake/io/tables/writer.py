@@ -23,10 +23,6 @@ from xrake.labels import align, text
 LEAVES_OUT_GAPS = "xrake_leaves_out_gaps"
 """The key, in a result's encoding, that asks for no row where there is no value, observed or raked."""
 
-UNMOVED = 1e-10
-"""A value that differs from the old one by this share has not moved, but for what the solver leaves."""
-
-
 _ROWS = 50_000
 """So many rows are formatted at a time, which bounds the memory that their text takes."""
 

@@ -15,6 +15,7 @@ from xrake.interval import quantile
 from xrake.labels import align, text
 from xrake.result.moves import has_both_signs, is_relative, shown_units
 from xrake.result.plot.lettering import load_pyplot, set_ticks, word
+from xrake.result.plot.mesh import mesh_map, mesh_of
 from xrake.result.plot.panels import Keywords, Panels, colour_limit, groups_by, heat_map, merged_style
 from xrake.result.views import require, variance_of
 
@@ -130,7 +131,7 @@ class ResultPlots:
         return panels.finish(artist, xlabel, ylabel, legend=hue or "")
 
     def adjustment(self, *, relative: bool | None = None, **kwargs: Any) -> Any:
-        """Map how far each entry moved: a map for a grid, a heat map for a table, a line for one dim.
+        """Map how far each entry moved: a map for a grid or a mesh, a heat map for a table, a line for one dim.
 
         Parameters
         ----------
@@ -156,7 +157,8 @@ class ResultPlots:
         moves.attrs = {"long_name": f"change of {name}", "units": units}
         scale = 100 if relative else abs(observed.values)
         limit = colour_limit(moves.values, (share * scale for share in _ROUNDING))
-        return heat_map(moves, limit, kwargs)
+        mesh = mesh_of(self._result, kwargs)
+        return heat_map(moves, limit, kwargs) if mesh is None else mesh_map(moves, mesh, limit, kwargs)
 
     def _with_limits(self, level: float) -> xr.Dataset:
         """Load the values with their limits: the result's own, the draws' quantiles, or else by the delta method."""

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 Keywords = dict[str, Any]
 
-_MOST_PANELS = 36
+MOST_PANELS = 36
 """More panels than six by six would be too small to read."""
 
 _PANELS_IN_A_ROW = 4
@@ -213,7 +213,7 @@ def heat_map(array: xr.DataArray, limit: float, kwargs: Keywords, title: str | N
             first, second = second, first
         x = kwargs.get("x") or (first if kwargs.get("y") == second else second)
         y = kwargs.get("y") or (first if x == second else second)
-        style = kwargs | _colours(limit, kwargs) | {"x": x, "y": y}
+        style = kwargs | colours(limit, kwargs) | {"x": x, "y": y}
         if has_panels:
             # A colour bar that panels share cannot be laid out, so it is added last.
             style |= {"add_colorbar": False, "cbar_kwargs": None}
@@ -296,7 +296,7 @@ def _bar_gap(grid: FacetGrid) -> Keywords:
     return {"pad": (max(widths) + 2 * lettering.EDGE * grid.fig.dpi) / span}
 
 
-def _colours(limit: float, kwargs: Keywords) -> Keywords:
+def colours(limit: float, kwargs: Keywords) -> Keywords:
     """Choose the colours and their scale, as far as the caller has not."""
     style: Keywords = {"center": kwargs.get("center", 0)}
     extremes = {"bad": _MISSING_COLOUR}
@@ -332,7 +332,7 @@ def _assign_panels(array: xr.DataArray, kwargs: Keywords) -> tuple[list[Hashable
 
     panel_dims = [kwargs[key] for key in ("col", "row") if kwargs.get(key) in array.dims]
     n_panels = math.prod(array.sizes[dim] for dim in panel_dims)
-    if not 1 <= len(axis_dims) <= 2 or n_panels > _MOST_PANELS:
+    if not 1 <= len(axis_dims) <= 2 or n_panels > MOST_PANELS:
         raise InputError(
             f"The sizes {dict(array.sizes)} do not fit one picture. Select some labels with .sel."
         )

@@ -11,7 +11,10 @@ import xarray as xr
 EDGES = ("bounds", "climatology")
 """The attributes that name the edges of a coordinate's cells."""
 
-ATTRIBUTES = (*EDGES, "grid_mapping", "cell_measures", "formula_terms")
+OF_A_MESH = ("mesh", "node_coordinates", "face_coordinates", "face_node_connectivity")
+"""Those of UGRID, which CF includes."""
+
+ATTRIBUTES = (*EDGES, *OF_A_MESH, "grid_mapping", "cell_measures", "formula_terms")
 
 
 def of(variable: xr.Variable | xr.DataArray) -> dict[str, Any]:
