@@ -223,7 +223,10 @@ def test_a_raster_for_each_label(flag):
             "a.nc and b.nc differ in their grids: in the values of 'lat'",
         ),
         (year_of(2002).assign(v=lambda own: own.v.assign_attrs(units="g")), "units of 'v': 'kg' and 'g'"),
-        (year_of(2002).convert_calendar("noleap"), "a.nc and b.nc differ in the calendar"),
+        (
+            year_of(2002).assign_coords(time=xr.date_range("2002", periods=12, freq="MS", calendar="noleap")),
+            "a.nc and b.nc differ in the calendar",
+        ),
         (year_of(2001).isel(time=[11]), "a.nc and b.nc repeat time=2001-12"),
         (year_of(2001), "a.nc and b.nc repeat"),
     ],
