@@ -146,3 +146,61 @@ def test_the_region_of_each_centre_is_shapelys(seed, east, north):
     totals = pd.Series((2.0 + np.arange(len(shapes))) * is_inside.sum((1, 2)))
     raked = data.rake(Margin(totals, by={"zone": geopandas.GeoSeries(shapes)})).raked
     assert_allclose(raked, 1 + np.tensordot(1 + np.arange(len(shapes)), is_inside, 1))
+
+
+@pytest.mark.parametrize("pole", [(-162.0, 39.25), (180.0, 40.0), (0.0, 6.55)])
+@pytest.mark.parametrize(
+    "box", [(-180, -90, 180, 90), (-180, -50, 180, 50), (-180, -60, 180, 90), (0, -50, 360, 50)]
+)
+def test_a_region_may_hold_both_rotated_poles(pole, box):
+    grid = rotated()
+    grid["pole"].attrs.update(grid_north_pole_longitude=pole[0], grid_north_pole_latitude=pole[1])
+    frame = geopandas.GeoSeries([shapely.box(*box) - shapely.box(5, 20, 15, 30)], crs=4326)
+    covered = (xrake.cell_shares(grid, frame).as_numpy() * xrake.cell_area(grid)).sum()
+    assert_allclose(covered, area_of(*box) - area_of(5, 20, 15, 30), rtol=2e-3)
+
+
+def on_a_map(system, x, y):
+    grid = xr.DataArray(np.ones((len(y), len(x))), {"y": y, "x": x})
+    return grid.assign_coords(crs=((), 0, {"crs_wkt": pyproj.CRS(system).to_wkt()})).assign_attrs(
+        grid_mapping="crs"
+    )
+
+
+def test_a_sinusoidal_world_whose_corners_lie_off_the_globe():
+    grid = on_a_map(f"+proj=sinu +R={RADIUS}", np.arange(-19.9e6, 2e7, 2e5), np.arange(-9.9e6, 1e7, 2e5))
+    boxes = [(10, 40, 30, 60), (-120, -20, -60, 10)]
+    shares = xrake.cell_shares(
+        grid, geopandas.GeoSeries([shapely.box(*box) for box in boxes], crs=4326)
+    ).as_numpy()
+    for ground in (None, True):
+        covered = (shares * xrake.cell_area(grid, ground=ground)).sum(["y", "x"])
+        assert_allclose(covered, [area_of(*box) for box in boxes], rtol=1e-4)
+
+
+def test_the_ground_under_a_system_in_grads():
+    grid = on_a_map(27572, 6e5 + 1e3 * np.arange(3), 2.2e6 + 1e3 * np.arange(3))
+    assert_allclose(xrake.cell_area(grid, ground=True), 1e6 / 0.99987742**2, rtol=1e-5)
+
+
+@pytest.mark.parametrize("first", range(6))
+def test_a_concave_cell_keeps_its_shape(first):
+    lon, lat = np.roll([[0.0, 4, 4, 1, 1, 0], [0, 0, 1, 1, 4, 4]], first, axis=1)
+    mesh = xr.Dataset(
+        {"v": ("c", [1.0]), "x_b": (("c", "n"), [lon]), "y_b": (("c", "n"), [lat])},
+        {"lon": ("c", [0.5], {"bounds": "x_b"}), "lat": ("c", [0.5], {"bounds": "y_b"})},
+    )
+    expected, _ = pyproj.Geod(a=RADIUS, b=RADIUS).polygon_area_perimeter(lon, lat)
+    assert_allclose(xrake.cell_area(mesh), expected, rtol=1e-9)
+
+
+def test_a_blank_centre_leaves_its_neighbours_their_cells():
+    lon, lat = np.meshgrid(np.arange(10.0), np.arange(10.0))
+    whole = xr.DataArray(
+        np.ones((10, 10)), {"lon": (("j", "i"), lon + lat / 10), "lat": (("j", "i"), lat)}, ("j", "i")
+    )
+    is_known = (whole.j != 4) | (whole.i != 4)
+    gapped = whole.assign_coords(lon=whole.lon.where(is_known), lat=whole.lat.where(is_known))
+    assert_allclose(xrake.cell_area(gapped), xrake.cell_area(whole).where(is_known), rtol=1e-3)
+    shares = xrake.cell_shares(gapped, geopandas.GeoSeries([shapely.box(-1, -1, 12, 12)], crs=4326))
+    assert_allclose(shares.as_numpy()[0], is_known)

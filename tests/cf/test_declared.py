@@ -372,3 +372,43 @@ def test_a_mesh_is_not_smoothed_in_silence_and_is_drawn_as_a_map():
         np.ones(9), {"lon": ("stop", np.arange(9.0)), "lat": ("stop", np.arange(9.0) ** 0.5)}, "stop"
     )
     assert_allclose(track.rake(18.0, smooth="stop").raked, 2)
+
+
+def converted(ours, theirs, standard_name=None):
+    data = xr.DataArray([0.25, 0.75], dims="a", attrs={"units": ours, "standard_name": standard_name})
+    return float(data.rake(xr.DataArray(1.0, attrs={"units": theirs}), convert_units=True).raked.sum())
+
+
+@pytest.mark.parametrize(
+    "ours, theirs",
+    [
+        ("kt", "10³ t"),
+        ("1e-6", "per 1 million"),
+        ("per 10,000", "per 10 thousand"),
+        ("kg m-2", "kg / m ** 2"),
+        ("km2", "square kilometers"),
+        ("hm3", "million cubic meters"),
+        ("kt", "thousand metric tonnes"),
+        ("t CO2", "Tonnes CO2"),
+    ],
+)
+def test_spellings_of_one_unit(ours, theirs):
+    assert_allclose(converted(ours, theirs), 1)
+
+
+@pytest.mark.parametrize(
+    "ours, theirs, standard_name, words",
+    [
+        ("t", "1,5 t", None, "decimal mark"),
+        ("per 1000", "per 100.000", None, "decimal mark"),
+        ("m3", "Gm3", None, "billion cubic metres"),
+        ("mol mol-1", "g/g", None, "fraction by"),
+        ("kg kg-1", "m3 m-3", None, "fraction by"),
+        ("kg", "kg CO2", "soil_mass_content_of_carbon", "by 3.664"),
+        ("kg", "kg NO2", "atmosphere_mass_content_of_nitrogen_monoxide", "NO2"),
+        ("kg", "kg CH4", "atmosphere_mass_content_of_non_methane_voc", "NMVOC"),
+    ],
+)
+def test_what_only_looks_like_one_unit(ours, theirs, standard_name, words):
+    with pytest.raises(xrake.InputError, match=words):
+        converted(ours, theirs, standard_name)

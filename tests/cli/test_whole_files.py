@@ -243,3 +243,28 @@ def test_a_failure_in_the_last_file_changes_none():
     before = {path: path.read_bytes() for path in Path().iterdir()}
     assert "not whole" in rake("*.nc . --var v --margin 9000 --replace", 2)
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_a_gap_in_one_band_hides_nothing_of_another():
+    bands = np.ones((2, 4, 4), "f4")
+    bands[1, 0], bands[0, 3, 3] = np.nan, -9999
+    raster("in.tif", bands, nodata=-9999)
+    with rasterio.open("in.tif", "r+") as file:
+        file.write_mask(np.ones((4, 4), bool))
+        file.update_tags(1, ns="IMAGERY", WAVELENGTH="1")
+    rake("in.tif out.tif --margin 54 --replace")
+    with rasterio.open("out.tif") as out:
+        assert out.read_masks().all()
+        assert_array_equal(out.read(1), np.where(bands[0] > 0, 2, -9999))
+        assert out.tags(1, ns="IMAGERY") == {"WAVELENGTH": "1"}
+
+
+@pytest.mark.parametrize("dims", [(), ("record",)])
+def test_files_whose_time_is_no_index(dims):
+    for month in (1, 2):
+        shape = (1,) * len(dims)
+        stamp = np.full(shape, np.datetime64(f"2020-0{month}-15", "ns"))
+        values = np.full((*shape, 3), float(month))
+        xr.Dataset({"v": ((*dims, "site"), values)}, {"valid": (dims, stamp)}).to_netcdf(f"m{month}.nc")
+    rake("m*.nc out --var v --margin 18 --replace")
+    assert_allclose(xrake.load("out/m2.nc").v, 4)

@@ -83,7 +83,8 @@ def _neighbours(statement: Statement, source: Source) -> Neighbours:
         paths = {dim: (positions, False) for dim, (positions, _) in paths.items()}
     if smooth.cyclic:
         others = [dim for dim in paths if dim not in data.coords or kind_of(data, dim) is None]
-        paths |= {dim: (paths[dim][0], True) for dim in others or paths}
+        of_a_map = [dim for dim in paths if len(paths) == 1 or str(kind_of(data, dim)).endswith(("lon", "x"))]
+        paths |= {dim: (paths[dim][0], True) for dim in others or of_a_map}
     for dim in paths:
         _doubt_a_mesh(data, source, dim)
     return Neighbours(listed(smooth.dims), smooth.order, smooth.rho, smooth.cyclic, paths)

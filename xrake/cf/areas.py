@@ -28,6 +28,9 @@ _DISTORTED = 0.01
 """A map's area that differs from the ground's by more than this share is doubted."""
 _SAMPLED = 33
 """So many rows and columns show that."""
+_MIDDLE = 0.01
+"""So much of a cell's width shows the scale of the map at its middle."""
+
 _CELLS_AT_ONCE = 2**18
 _EVEN = 1e-12
 """Widths that differ by less than this share are equal but for rounding."""
@@ -160,7 +163,7 @@ def _on_a_projection(grid: Grid, true: Grid | None, ground: bool | None) -> xr.V
         _doubt_distortion(
             grid,
             area.set_dims(dict(zip(grid.dims, grid.shape, strict=True))).values[rows],
-            _on_the_ground(grid, rows),
+            _on_the_ellipsoid(grid, rows, None, _MIDDLE),
         )
     elif ground is None and true is not None and true.dims == grid.dims and min(grid.shape) > 2:
         _doubt_distortion(
@@ -192,12 +195,22 @@ def _on_the_map(grid: Grid) -> xr.Variable:
 
 
 def _on_the_ground(grid: Grid, rows: Array, corners: tuple[Array, Array] | None = None) -> Array:
-    """The areas of some rows on the system's ellipsoid, by way of its authalic sphere (Snyder 1987, eq. 3-11 to 3-13).
+    """The areas of some rows on the ground. A cell on the rim of a world map has the scale of its middle."""
+    area = _on_the_ellipsoid(grid, rows, corners, 1.0)
+    is_on_the_rim = np.isnan(area)
+    return (
+        np.where(is_on_the_rim, _on_the_ellipsoid(grid, rows, corners, _MIDDLE), area)
+        if is_on_the_rim.any()
+        else area
+    )
 
-    The sides of a cell are taken as great circles. Halving them quarters that error, which is extrapolated away.
+
+def _on_the_ellipsoid(grid: Grid, rows: Array, corners: tuple[Array, Array] | None, share: float) -> Array:
+    """The areas of some rows, by way of the authalic sphere (Snyder 1987, eq. 3-11 to 3-13).
+
+    Each cell is measured by its middle, with this `share` of its width. Its sides are taken as great circles. Halving
+    them quarters that error, which is extrapolated away.
     """
-    import pyproj
-
     system = crs.of(grid.holder, grid.x)
     assert system is not None and system.ellipsoid is not None
     if grid.has_axes:
@@ -213,7 +226,8 @@ def _on_the_ground(grid: Grid, rows: Array, corners: tuple[Array, Array] | None 
         np.stack([values, (values + np.roll(values, -1, -1)) / 2], -1).reshape(*values.shape[:-1], -1)
         for values in (x, y)
     )
-    lon, lat = pyproj.Transformer.from_crs(system, system.geodetic_crs, always_xy=True).transform(x, y)
+    x, y = (values + (1 - share) * (values.mean(axis=-1, keepdims=True) - values) for values in (x, y))
+    lon, lat = crs.on_the_globe(system, x, y)
     major = system.ellipsoid.semi_major_metre
     e = np.sqrt(1 - (system.ellipsoid.semi_minor_metre / major) ** 2)
 
@@ -223,7 +237,9 @@ def _on_the_ground(grid: Grid, rows: Array, corners: tuple[Array, Array] | None 
     with np.errstate(invalid="ignore"):
         authalic = np.rad2deg(np.arcsin((q(np.sin(np.deg2rad(lat))) / q(1.0)).clip(-1, 1)))
         points = sphere.unit_vectors(lon, authalic)
-    return major**2 * q(1.0) / 2 * (4 * sphere.areas(points) - sphere.areas(points[..., ::2, :])) / 3
+    return (
+        major**2 * q(1.0) / 2 * (4 * sphere.areas(points) - sphere.areas(points[..., ::2, :])) / 3 / share**2
+    )
 
 
 def _doubt_distortion(grid: Grid, on_the_map: Array, on_the_ground: Array) -> None:

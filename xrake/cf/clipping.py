@@ -30,7 +30,11 @@ def covered_cells(
     pieces, owners = _in_pieces(regions)
     shapely.prepare(pieces)
     tree = shapely.STRtree(pieces)
-    known = np.flatnonzero(np.count_nonzero(np.isfinite(x + y), axis=1) >= 3)
+    is_corner = np.isfinite(x + y)
+    known = np.flatnonzero(np.count_nonzero(is_corner, axis=1) >= 3)
+    if not is_corner[known, 0].all():
+        order = np.argsort(~is_corner, axis=1, kind="stable")
+        x, y = (np.take_along_axis(own, order, axis=1) for own in (x, y))
     found: list[tuple[Array, ...]] = [(known[:0], known[:0], np.zeros(0), np.zeros(0))]
     for span in slices(len(known), 1, _CELLS_AT_ONCE):
         own = known[span]

@@ -20,7 +20,7 @@ _VAST = 2.0**80
 """Beside this value, the offset between two temperatures is lost to rounding."""
 _USUAL_LENGTHS = {"year": YEAR, "month": YEAR / 12}
 _RESPELLINGS = {
-    r"kt": "kilotonne",
+    r"[kK]t": "kilotonne",
     r"a|y|Yrs?|(?i:annum|years?)": "year",
     r"mon|mo|Months?": "month",
     r"(?i:days?)": "day",
@@ -42,6 +42,10 @@ _AMBIGUOUS = {
         "'Mm3' is a million cubic metres in water accounts and a cubic megametre in SI, so write 'million m3' or "
         "'1e18 m3'",
     ),
+    r"Gm(?:\^|\*\*)?3": (
+        "km3",
+        "'Gm3' is a billion cubic metres in gas accounts and a cubic gigametre in SI, so write 'billion m3' or '1e27 m3'",
+    ),
     r"(?<!_)(?:bbl|(?i:barrels?))": (
         "oil_barrel",
         "'bbl' or a barrel is 159 litres of oil and 119 of other liquids, so write 'oil_barrel' or '119.24 liter'",
@@ -52,8 +56,10 @@ _AMBIGUOUS = {
     ),
 }
 """What differs from one field to the next: a stand-in, which serves where both sides have it, and the two readings."""
-_FORMULA = r"(?:CO2|CO₂|CH4|N2O|NH3|NO[2x]|SO[2x]|CO|BC|OC|NMVOC|PM2\.5|PM10|C|N|P|S)(?:-[CN]|[- ]?eq?)?"
-_AMOUNT = r"[kMGTPmuµn]?g|[kMG]?t|[kmuµ]?mol|[kMG]?ton(?:ne)?s?"
+_UNCLEAR_NUMBER = r"(?<![\d.,])(?:[1-9]\d{0,2}(?:\.000)+(?![\deE])|\d+,(?!\d{3}(?!\d))\d+)"
+
+_FORMULA = r"(?:CO2|CO₂|CH4|N2O|NH3|NO[2x]|NO|SO[2x]|CO|BC|OC|NMVOC|PM2\.5|PM10|C|N|P|S)(?:-[CN]|[- ]?eq?)?"
+_AMOUNT = r"[kMGTPmuµn]?g|[kMG]?t|[kmuµ]?mol|[kMG]?(?i:ton(?:ne)?s?)"
 _SUBSTANCE = rf"(?<![A-Za-z])({_AMOUNT})[ _]?\(?({_FORMULA})\)?(?![A-Za-z\d])"
 """A mass of something, as in "Tg CO2" or "gC"."""
 
@@ -66,6 +72,7 @@ _MOLAR_MASSES = {
     "N": 14.007,
     "N2O": 44.013,
     "NH3": 17.031,
+    "NO": 30.006,
     "NO2": 46.005,
     "S": 32.06,
     "SO2": 64.058,
@@ -75,6 +82,7 @@ _IN_STANDARD_NAMES = {
     "expressed_as_carbon(?!_)|expressed_as_carbon_(?!dioxide|monoxide)": "C CO2-C CH4-C",
     "expressed_as_nitrogen(?!_(?:di|mon)oxide)": "N N2O-N NH3-N NOx-N",
     "expressed_as_sulfur(?!_dioxide)": "S",
+    "non_?methane|nmvoc": "NMVOC",
     "carbon_dioxide": "CO2 CO2e",
     "carbon_monoxide": "CO",
     "methane": "CH4",
@@ -82,12 +90,15 @@ _IN_STANDARD_NAMES = {
     "ammonia": "NH3",
     "nitrogen_dioxide": "NO2 NOx",
     "sulfur_dioxide": "SO2 SOx",
+    "nitrogen_monoxide": "NO NOx",
+    "(?:^|of_)carbon(?:_(?!.*aerosol)|$)": "C CO2-C CH4-C",
+    "(?:^|of_)nitrogen(?:_(?!oxides|compounds)|$)": "N N2O-N NH3-N NOx-N",
 }
 """What a standard name says is weighed, with the formulas that may stand for it in units. The first match holds."""
 
 _FRACTIONS = {
-    "volume": r"pp[mb]v|mol\b.*mol(?![a-z])|mole_fraction|volume_fraction",
-    "mass": r"pp[mb]w|(?<![a-z])[kmuµn]?g\b\W*kg(?![a-z])|mass_fraction|specific_humidity",
+    "volume": r"pp[mb]v|mol\b.*mol(?![a-z])|m\W*3\W*m\W*3|mole_fraction|volume_fraction",
+    "mass": r"pp[mb]w|(?<![a-z])[kmuµn]?g\b\W*k?g(?![a-z])|mass_fraction|specific_humidity",
 }
 
 
@@ -161,7 +172,7 @@ def _by_molar_masses(ours: str, theirs: str) -> str:
     first, second = (_MOLAR_MASSES.get(name.rpartition("-")[2]) for name in (ours, theirs))
     elements = [name.rpartition("-")[2] for name in (ours, theirs)]
     element, compound = sorted(elements, key=len)
-    if first is None or second is None or len(element) > 1 or element not in compound:
+    if first is None or second is None or len(element) > 1 or element == compound or element not in compound:
         return ""
     factor = _MOLAR_MASSES[compound] / _MOLAR_MASSES[element] / (2 if compound == "N2O" else 1)
     return f". Multiply the mass of {element} by {factor:.4g} for that of {compound}"
@@ -197,11 +208,16 @@ def registry() -> Any:
 def read(text: str, what: str, standard_name: object = None) -> Units:
     """Parse units, such as 'kg m-2 s-1', 'Mt CO2/yr', 'thousand tonnes' or 'people km-2'."""
     known = registry()
+    if unclear := re.search(_UNCLEAR_NUMBER, text):
+        raise InputError(
+            f"In the units {text!r} of {what}, {unclear[0]} may have a decimal mark or a mark of thousands. Write it "
+            "with a decimal point and no other mark, as in 1.5 or 1000."
+        )
     substances = {
         re.sub(r"[- ]?eq?$", "e", name).replace("₂", "2") for _, name in re.findall(_SUBSTANCE, text)
     }
-    factor, plain = factor_out(re.sub(_SUBSTANCE, r"\1", text).replace("²", "2").replace("³", "3"))
-    plain = re.sub(r"(?i)metric ton(?!n)", "metric_ton", plain)
+    factor, plain = factor_out(re.sub(_SUBSTANCE, r"\1", text))
+    plain = re.sub(r"(?i)metric ton(?:ne)?", "metric_ton", plain)
     for spelling, name in _RESPELLINGS.items():
         plain = re.sub(_as_a_word(spelling), name, plain)
     ambiguities = set()

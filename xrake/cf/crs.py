@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from xrake.cf import references, units
+from xrake.core.arrays import Array
 from xrake.errors import InputError
 from xrake.options import Source
 
@@ -19,6 +20,9 @@ if TYPE_CHECKING:
     import pyproj
 
 Surface = Literal["sphere", "rotated", "plane"]
+
+_ROUND_TRIP = 100.0
+"""The metres within which a point on a map comes back from the globe."""
 
 _AS_WKT = ("crs_wkt", "spatial_ref", "esri_pe_string")
 _IN_BRIEF = (
@@ -155,3 +159,18 @@ def surface_of(system: pyproj.CRS) -> Surface:
     if not system.is_geographic:
         return "plane"
     return "rotated" if (system.source_crs if system.is_bound else system).is_derived else "sphere"  # type: ignore[union-attr]
+
+
+def on_the_globe(system: pyproj.CRS, x: Array, y: Array) -> tuple[Array, Array]:
+    """The longitude and the latitude of points on a map, in degrees. They are NaN for a point beyond its rim."""
+    import pyproj
+
+    globe = system.geodetic_crs
+    assert globe is not None
+    transformer = pyproj.Transformer.from_crs(system, globe, always_xy=True)
+    lon, lat = transformer.transform(x, y)
+    # Some projections wrap such a point around the world, from where it does not come back.
+    back_x, back_y = transformer.transform(lon, lat, direction="INVERSE")
+    metres = np.hypot(back_x - x, back_y - y) * system.axis_info[0].unit_conversion_factor
+    degrees = np.where(metres < _ROUND_TRIP, np.rad2deg(globe.axis_info[0].unit_conversion_factor), np.nan)
+    return lon * degrees, lat * degrees

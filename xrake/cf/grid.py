@@ -131,12 +131,15 @@ class Grid:
         points = sphere.unit_vectors(*self.centres) if self.is_spherical else np.stack(self.centres, axis=-1)
         # The grid is continued by one cell all round.
         padded = np.pad(
-            points, [*[(0, 0)] * (points.ndim - 3), (1, 1), (1, 1), (0, 0)], "reflect", reflect_type="odd"
+            _past_blanks(points),
+            [*[(0, 0)] * (points.ndim - 3), (1, 1), (1, 1), (0, 0)],
+            "reflect",
+            reflect_type="odd",
         )
         if self.is_spherical:
             padded /= np.linalg.norm(padded, axis=-1, keepdims=True)
         nodes = around_each(padded).mean(axis=-2)
-        corners = around_each(nodes)
+        corners = np.where(np.isnan(points[..., None, :]), np.nan, around_each(nodes))
         return sphere.degrees(corners) if self.is_spherical else (corners[..., 0], corners[..., 1])
 
     def labelled(self, variable: xr.Variable) -> xr.DataArray:
@@ -145,6 +148,16 @@ class Grid:
             if dim in self.holder.coords:
                 array = array.assign_coords(align.own_coordinate(self.holder[dim], dim))
         return array
+
+
+def _past_blanks(points: Array) -> Array:
+    """Continue centres by (..., row, column, component) into the blank ones beside them, as a grid is at its rim."""
+    for axis in (-3, -2, -3) if np.isnan(points).any() else ():
+        points = np.moveaxis(points, axis, 0).copy()
+        for line in (points, points[::-1]):
+            line[2:] = np.where(np.isnan(line[2:]), 2 * line[1:-1] - line[:-2], line[2:])
+        points = np.moveaxis(points, 0, axis)
+    return points
 
 
 def around_each(nodes: Array) -> Array:
@@ -163,7 +176,9 @@ def grids_of(obj: Source, holder: Source | None = None) -> dict[crs.Surface, Gri
     kinds = _kinds(obj)
     describing = {name for variable in obj.variables.values() for name in references.named_by(variable)}
     arrays = {
-        name: obj.variables[name] for name in obj.data_vars if name not in describing and name not in kinds
+        name: obj.variables[name]
+        for name in obj.data_vars
+        if name not in describing and name not in kinds and "cf_role" not in obj.variables[name].attrs
     }
     found = {name: grids for name, array in arrays.items() if (grids := _grids(array, obj))}
     distinct = {str([(grid.x, grid.y) for grid in grids.values()]): name for name, grids in found.items()}

@@ -46,8 +46,10 @@ class Outlines:
         grid = in_its_system(data, source)
         if grid is None:
             raise InputError(
-                f"Polygons need the place of each cell, but the data's coordinates are {text.labels(data.coords)}. "
-                "Name them lat and lon, or x and y, or give them CF attributes."
+                "Polygons need the place of each cell, but the data's coordinates are "
+                f"{text.labels(data.coords) or 'none'}. "
+                "Name them lat and lon, or x and y, or give them CF attributes; and list them in the data's attribute "
+                "'coordinates'."
             )
         self.grid = grid
         self.dim = dim

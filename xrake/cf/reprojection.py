@@ -8,6 +8,7 @@ import shapely
 from pyproj.crs import ProjectedCRS
 from pyproj.crs.coordinate_operation import AzimuthalEquidistantConversion
 
+from xrake.cf.crs import on_the_globe
 from xrake.cf.edges import POLE, TURN
 from xrake.core.arrays import Array
 
@@ -67,8 +68,9 @@ def onto_a_sphere(polygons: Array, source: pyproj.CRS, target: pyproj.CRS) -> Ar
     """Transform to longitude and latitude, rotated or not. Longitudes run on past the date line."""
     transformer = pyproj.Transformer.from_crs(source, target, always_xy=True)
     middle = np.array(transformer.transform(*_origin(source), direction="INVERSE"))
-    north_pole = np.array(transformer.transform(0, POLE, direction="INVERSE"))
-    south_pole = np.array(transformer.transform(0, -POLE, direction="INVERSE"))
+    poles = np.column_stack(transformer.transform([0, 0], [POLE, -POLE], direction="INVERSE"))
+    turns = np.array([[-TURN, 0], [0, 0], [TURN, 0]]) * source.is_geographic
+    poles = shapely.points((poles[np.isfinite(poles).all(axis=1), None] + turns).reshape(-1, 2))
 
     def inside_of(ring: shapely.LinearRing) -> shapely.Geometry:
         corners = shapely.get_coordinates(ring)
@@ -82,11 +84,19 @@ def onto_a_sphere(polygons: Array, source: pyproj.CRS, target: pyproj.CRS) -> Ar
             return shapely.Polygon()
         points = np.column_stack([np.unwrap(lon, period=TURN), lat])
         if abs(points[-1, 0] - points[0, 0]) > TURN / 2:
-            # The ring goes around the world, so it is closed along the pole that it holds.
-            north, south = shapely.distance(shapely.Polygon(ring), shapely.points([north_pole, south_pole]))
-            pole = np.copysign(POLE, lat.mean() if (north == 0) == (south == 0) else south - north)
+            # The ring goes around the world, so it is closed along a pole.
+            pole = np.copysign(POLE, lat.mean())
             points = np.vstack([points, [points[-1, 0], pole], [points[0, 0], pole]])
-        return joined(np.array([shapely.make_valid(shapely.Polygon(points))]))
+        inside = joined(np.array([shapely.make_valid(shapely.Polygon(points))]))
+        given = shapely.Polygon(ring)
+        if not shapely.intersects(given, poles).any():
+            return inside
+        # A ring cuts a sphere in two, and where it holds a pole only a point inside it shows which part is meant.
+        x, y = transformer.transform(*shapely.get_coordinates(given.representative_point())[0])
+        if not np.isfinite(x + y) or shapely.intersects_xy(inside, x + TURN * np.arange(-2, 3), y).any():
+            return inside
+        west, east = -TURN / 2, TURN / 2
+        return shapely.box(west, -POLE, east, POLE).difference(repeated(np.array([inside]), west, east)[0])
 
     def moved(part: shapely.Polygon) -> shapely.Geometry:
         outer, *holes = map(inside_of, shapely.get_rings(part))
@@ -112,13 +122,12 @@ def onto_a_plane(polygons: Array, source: pyproj.CRS, target: pyproj.CRS, grid: 
     middle, _ = _origin(target)
     west, east = middle - TURN / 2, middle + TURN / 2
     window = shapely.box(west, -POLE, east, POLE)
-    footprint = onto_a_sphere(np.array([shapely.MultiPolygon([shapely.box(*grid)])]), target, globe)
-    # The corners of a map of the whole world may lie off the globe.
-    if not footprint[0].is_empty:
+    transformer = pyproj.Transformer.from_crs(globe, target, always_xy=True)
+    frame = _refined(np.array([shapely.MultiPolygon([shapely.box(*grid)])]))
+    if np.isfinite(on_the_globe(target, *shapely.get_coordinates(frame).T)).all():
+        footprint = onto_a_sphere(frame, target, globe)
         window &= repeated(shapely.buffer(footprint, _BEYOND_THE_GRID), west, east)[0]
     near = shapely.intersection(repeated(whole, west, east), window)
-
-    transformer = pyproj.Transformer.from_crs(globe, target, always_xy=True)
 
     def project(shapes: Array) -> tuple[Array, Array]:
         moved = shapely.transform(

@@ -26,6 +26,8 @@ def polygons(lon: Array, lat: Array) -> Array:
     fan = _triangles(corners)
     # Some files list the corners row by row, which would make a bow tie.
     is_tangled = (fan.min(axis=-1, initial=0) < 0) & (fan.max(axis=-1, initial=0) > 0)
+    is_tangled = np.array(is_tangled)
+    is_tangled[is_tangled] = _crosses_itself(corners[is_tangled])
     if is_tangled.any():
         own = corners[is_tangled]
         middle = own.mean(axis=1, keepdims=True)
@@ -33,6 +35,15 @@ def polygons(lon: Array, lat: Array) -> Array:
         angles = np.arctan2(np.vecdot(np.cross(first, own - middle), middle), np.vecdot(first, own - middle))
         corners[is_tangled] = np.take_along_axis(own, angles.argsort(axis=1)[:, :, None], axis=1)
     return corners
+
+
+def _crosses_itself(corners: Array) -> Array:
+    """Two sides cross if the ends of each lie on either hand of the other. Those of a concave polygon do not."""
+    starts, ends = corners, np.roll(corners, -1, axis=1)
+    normals = np.cross(starts, ends - starts)[:, :, None]
+    hands = [np.sign(np.vecdot(normals, own[:, None] - starts[:, :, None])) for own in (starts, ends)]
+    is_across = hands[0] * hands[1] < 0
+    return (is_across & is_across.mT).any(axis=(1, 2))
 
 
 def areas(corners: Array) -> Array:

@@ -47,6 +47,8 @@ _OTHER_PERIOD = 2.5
 _METRES = {"mm": 1e-3, "cm": 1e-2, "m": 1.0, "km": 1e3, "ft": 0.3048, "mi": 1609.344}
 _LENGTHS = [*_METRES, "ha"]
 _MULTIPLIERS = {"hundred": 1e2, "thousand": 1e3, "million": 1e6, "billion": 1e9, "trillion": 1e12}
+_RAISED = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
+
 _NUMBER = re.compile(
     r"""(?xi)
     (?P<per> / \s* )? \(? \s* (?: in \s+ )? (?<! [\w.^*+-] )
@@ -54,6 +56,7 @@ _NUMBER = re.compile(
       | (?P<zeros> ['\u2019]? 000 (?: [, ]? 000 )* ) s?
       | 10 (?: \^ | \*\* ) (?P<power> -? \d+ )
       | (?P<digits> \d{1,3} (?: [, ] \d{3} )+ | \d+ (?: \. \d* )? (?: e [+-]? \d+ )? ) (?P<k> k \b )?
+        (?: \s+ (?P<times> hundred | thousand | million | billion | trillion ) s? \b )?
     ) (?! [\d^*.] ) (?(word) \b ) (?: \s* \) (?= \s* (?: $ | / ) ) )?
     """
 )
@@ -82,10 +85,17 @@ def factor_out(units: str) -> tuple[float, str]:
             number = 10.0 ** int(found["power"] or found["zeros"].count("0"))
         else:
             number = float(re.sub("[, ]", "", found["digits"])) * (1e3 if found["k"] else 1)
+            number *= _MULTIPLIERS.get(str(found["times"]).lower(), 1)
         factor *= 1 / number if found["per"] and number else number
         is_unclosed = found[0].count("(") > found[0].count(")")
         return f" {'/' * bool(found['per'])}{'(' * is_unclosed} "
 
+    units = re.sub(
+        r"\s*(\^|\*\*)\s*", r"\1", re.sub(r"(?<=10)(?=[⁰¹²³⁴⁵⁶⁷⁸⁹⁻])", "^", units).translate(_RAISED)
+    )
+    units = re.sub(
+        r"(?i)\b(square|sq\.?|cubic) ([^\W\d]+)", lambda found: found[2] + "32"[found[1][0] in "sS"], units
+    )
     # "hundred thousand" after a slash is one number.
     units = re.sub(r"(?i)\b(100|hundred) ?thousand\b", "100000", re.sub(r"(?i)\bper\b(?! ?cent)", "/", units))
     rest = _NUMBER.sub(take, units)
@@ -107,7 +117,6 @@ def parse(units: str) -> Powers:
     """Read a product of powers, such as 'kg m-2 s-1' or 'kg/m^2/s'. Nothing is converted."""
     factor, units = factor_out(units)
     units = units.replace("**", "").replace("^", "")
-    units = units.replace("²", "2").replace("³", "3")
     powers: Powers = {f"{factor:.12g}": 1}
     for slash, word, exponent in re.findall(_FACTOR, units):
         symbol = _symbol(word)

@@ -93,7 +93,7 @@ class Series:
     def open(self, open_one: Callable[[str], xr.Dataset], stack: contextlib.ExitStack) -> xr.Dataset:
         """Join the files, and note the place of each."""
         stack.enter_context(xr.set_options(file_cache_maxsize=_OPEN_FILES))
-        datasets = [_with_a_time_dim(open_one(part.path)) for part in self.parts]
+        datasets = _with_a_time_dim([open_one(part.path) for part in self.parts])
         first = datasets[0]
         along = self._joined_dim(datasets)
         for part, dataset in zip(self.parts[1:], datasets[1:], strict=True):
@@ -210,13 +210,35 @@ def _typed(words: list[str]) -> list[object]:
     )
 
 
-def _with_a_time_dim(dataset: xr.Dataset) -> xr.Dataset:
-    """A file of one step may have its time as a scalar."""
-    if "time" not in dataset.coords or dataset["time"].ndim:
+def _with_a_time_dim(datasets: list[xr.Dataset]) -> list[xr.Dataset]:
+    """A file of one step may have its time as a scalar, or beside a dim that only counts its records."""
+    first = datasets[0]
+    differing = [
+        name
+        for name, coord in first.coords.items()
+        if coord.ndim <= 1
+        and not kind_of(first, name)
+        and all(name in other.coords for other in datasets)
+        and not all(coord.variable.equals(other.variables[name]) for other in datasets)
+    ]
+    times = [name for name in differing if first[name].dtype.kind in "MO" and hasattr(first[name], "dt")]
+    scalars = [name for name in (*times, *differing) if not first[name].ndim]
+    if any(name in first.dims for name in differing):
+        name = None
+    else:
+        name = next(iter(["time"] if "time" in differing else [*times, *scalars]), None)
+    if name is not None and first[name].ndim:
+        return [own.assign_coords({first[name].dims[0]: own[name].variable.compute()}) for own in datasets]
+    return [_along(dataset, name or "time") for dataset in datasets]
+
+
+def _along(dataset: xr.Dataset, name: Hashable) -> xr.Dataset:
+    """Make a dim of a scalar coordinate."""
+    if name not in dataset.coords or dataset[name].ndim:
         return dataset
-    names = [*_own_variables(dataset), *references.named_by(dataset["time"], references.EDGES)]
-    grown = dataset[[name for name in names if name in dataset.data_vars]].expand_dims("time")
-    return dataset.drop_vars(["time", *grown.data_vars]).assign(grown.data_vars)
+    names = [*_own_variables(dataset), *references.named_by(dataset[name], references.EDGES)]
+    grown = dataset[[other for other in names if other in dataset.data_vars]].expand_dims(name)
+    return dataset.drop_vars([name, *grown.data_vars]).assign(grown.data_vars)
 
 
 def _own_variables(dataset: xr.Dataset) -> list[Hashable]:
@@ -258,6 +280,9 @@ def _disagreement(first: xr.Dataset, other: xr.Dataset, along: Hashable | None) 
         spelled = [str(variable.attrs.get("units", "")) for variable in (ours, theirs)]
         if units.parse(spelled[0]) != units.parse(spelled[1]):
             return f"the units of {name!r}: {spelled[0]!r} and {spelled[1]!r}"
+        named = [variable.attrs.get("standard_name") for variable in (ours, theirs)]
+        if None not in named and named[0] != named[1]:
+            return f"the standard name of {name!r}: {named[0]!r} and {named[1]!r}"
         if name in first.indexes:
             calendars = [align.calendar(variable.to_index()) for variable in (ours, theirs)]
             if calendars[0] != calendars[1]:

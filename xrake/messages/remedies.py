@@ -158,7 +158,13 @@ def _why_no_cells(model: Model, found: Finding) -> list[str]:
         for dim, labels in target.strangers.items()
         if len(labels)
     ]
-    return causes + (hints or ["No cell has those labels. Check how the data, or its polygons, spell them."])
+    return causes + (
+        hints
+        or [
+            "No cell has those labels. Check how the data, or its polygons, spell them. A polygon that holds no cell's "
+            f"centre needs {keyword('split', True)}."
+        ]
+    )
 
 
 def _uncertain_totals(model: Model, found: Finding) -> list[str]:

@@ -66,6 +66,7 @@ class _Bands(xr.backends.BackendArray):
 
     def _read(self, key: tuple[Any, ...]) -> Array:
         import rasterio
+        from rasterio.enums import MaskFlags
         from rasterio.windows import Window
 
         numbers = np.asarray(self.numbers[key[:-2]])
@@ -79,6 +80,9 @@ class _Bands(xr.backends.BackendArray):
             with opened(self.path) as raster:
                 stored = raster.read(numbers.ravel().tolist(), window=window, masked=True)
                 is_missing = np.ma.getmask(stored)
+                if raster.nodata is not None and MaskFlags.nodata not in raster.mask_flag_enums[0]:
+                    # Beside a mask, GDAL no longer heeds the nodata value.
+                    is_missing = is_missing | (stored.data == raster.nodata)
                 for number in self.alpha:
                     # GDAL itself heeds only an alpha band of bytes or short integers.
                     is_missing = is_missing | (raster.read(number, window=window) == 0)

@@ -72,12 +72,9 @@ def _first_page(
 
     has_mask = old.mask_flag_enums[0] == [MaskFlags.per_dataset]
     alphas = geotiff_reader.alpha_of(old)
-    masks = [old.read_masks(1)] if has_mask else []
-    is_hidden = (
-        np.logical_or.reduce([mask == 0 for mask in (*masks, *map(old.read, alphas))])
-        if masks or alphas
-        else None
-    )
+    masks = [_mask(old, [values for _, values in maps.values()])] if has_mask else []
+    hidden = [mask == 0 for mask in (*masks, *map(old.read, alphas))]
+    is_hidden = np.logical_or.reduce(hidden) if hidden else None
     scales, offsets = list(old.scales), list(old.offsets)
     with opened(part, "w", **profile) as new:
         _copy_descriptions(old, new, history)
@@ -85,12 +82,7 @@ def _first_page(
             band = old.read(number)
             if number in maps:
                 name, values = maps[number]
-                values = values.compute()
-                if has_mask:
-                    masks[0] = np.where(
-                        is_hidden & values.notnull().values, 255, masks[0] * values.notnull().values
-                    )
-                band, attrs = _packed_band(old, number, band, name, values, is_hidden)
+                band, attrs = _packed_band(old, number, band, name, values.compute(), is_hidden)
                 scales[number - 1] = float(attrs.get("scale_factor", 1))
                 offsets[number - 1] = float(attrs.get("add_offset", 0))
             new.write(band, number)
@@ -99,6 +91,17 @@ def _first_page(
             new.write_mask(masks[0].astype(np.uint8))
         if old.overviews(1):
             new.build_overviews(old.overviews(1), Resampling.average)
+
+
+def _mask(old: Any, bands: list[xr.Variable]) -> np.ndarray:
+    """All the bands share the mask. So it hides a cell only if none has a value, and their type cannot say so."""
+    mask = old.read_masks(1)
+    if not bands:
+        return mask
+    has_value = np.logical_or.reduce([values.notnull().values for values in bands])
+    if len(bands) == old.count and old.nodata is None and np.dtype(old.dtypes[0]).kind != "f":
+        mask = mask * has_value
+    return np.where(has_value & (mask == 0), 255, mask)
 
 
 def _as_cog(part: Path, storage: dict[str, Any], has_overviews: bool) -> None:
@@ -129,7 +132,9 @@ def _packed_band(
     fitted = packing.fit(name, xr.Variable(values.dims, band, attrs), values)
     if is_hidden is None:
         return fitted.pack(values.values, band), fitted.attrs
-    is_kept = values.isnull().values & (is_hidden | (old.nodata is None))
+    is_kept = values.isnull().values & (
+        is_hidden | (old.nodata is None and bool(geotiff_reader.alpha_of(old)))
+    )
     band[~is_kept] = fitted.pack(values.values[~is_kept], band[~is_kept])
     return band, fitted.attrs
 
@@ -162,6 +167,8 @@ def _copy_descriptions(old: Any, new: Any, history: str | None) -> None:
     for number in old.indexes:
         tags = {key: value for key, value in old.tags(number).items() if not key.startswith("STATISTICS_")}
         new.update_tags(number, **tags)
+        for domain in set(old.tag_namespaces(number)) - set(_OF_GDAL):
+            new.update_tags(number, ns=domain, **old.tags(number, ns=domain))
         new.set_band_description(number, old.descriptions[number - 1] or "")
         new.set_band_unit(number, old.units[number - 1] or "")
         with contextlib.suppress(ValueError):  # most bands have no palette

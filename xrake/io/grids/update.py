@@ -90,6 +90,9 @@ def netcdf(
             if change.values is not None:
                 for key in filter(storage.is_rounding, target.ncattrs()):
                     target.delncattr(key)
+                if target.dtype.kind in "iu" and np.isnan(target.__dict__.get("_FillValue", 0)):
+                    # No integer is NaN, and the library refuses to write beside such a fill value.
+                    target.delncattr("_FillValue")
         if history:
             file.setncattr("history", with_line(file.__dict__.get("history", ""), history))
     with netCDF4.Dataset(part, "a") as file:
@@ -139,7 +142,7 @@ def _overwrite(target: Any, stored: xr.Variable, name: Hashable, values: xr.Vari
                 f"{name!r} is stored through a lossy filter, which would undo the raking. Use --keep, or write "
                 "another format."
             )
-    describe(fitted.attrs)
+    describe({key: value for key, value in fitted.attrs.items() if value is not stored.attrs.get(key)})
 
 
 def zarr(source: str, part: Path, changes: list[Change], compress: bool | None, history: str | None) -> None:
