@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Literal, Never
 import numpy as np
 import xarray as xr
 
-from xrake.api import rake, rake_source
+from xrake.api import problem_of, rake, rake_source
 from xrake.core.losses import Power
 from xrake.correlations import Residuals, Smooth
 from xrake.defaults import xarray_defaults
@@ -140,7 +140,7 @@ class DatasetAccessor:
 
     def __call__(
         self,
-        name: Hashable | None = None,
+        name: Hashable | Sequence[Hashable] | None = None,
         margins: Margins = None,
         *,
         aggregate: Selection | None = None,
@@ -178,12 +178,16 @@ class DatasetAccessor:
         distribution: Distribution = "normal",
         **unknown: Never,
     ) -> xr.Dataset:
-        """Rake the variable `name`; see `xrake.rake` for the other arguments."""
+        """Rake the variable `name`, or a list of them together; see `xrake.rake` for the other arguments.
+
+        For several, an argument for each entry may be a Dataset or a mapping by name, and totals across them are a
+        `xrake.Margin` with ``of``. The result has ``<name>_raked``, ``<name>_variance`` and so on.
+        """
         return rake_source(self._data, name, margins, locals())
 
     def problem(
         self,
-        name: Hashable,
+        name: Hashable | Sequence[Hashable],
         margins: Margins = None,
         *,
         aggregate: Selection | None = None,
@@ -209,11 +213,14 @@ class DatasetAccessor:
         guess: PerEntry = None,
         **unknown: Never,
     ) -> Problem:
-        """Set up the problem for the variable `name` without solving it; see `xrake.Problem`."""
-        from xrake.problem import Problem
+        """Set up the problem for the variable `name`, or a list of them, without solving it; see `xrake.Problem`."""
+        return problem_of(self._data, name, margins, pick(locals(), PROBLEM_KEYWORDS) | unknown)
 
-        options = pick(locals(), PROBLEM_KEYWORDS)
-        return Problem(self._data, margins, name=name, **options, **unknown)
+    def __getitem__(self, name: str) -> xr.Dataset:
+        """Take one variable from a result of several, as a result of its own."""
+        from xrake.result.views import of_variable
+
+        return of_variable(self._data, name)
 
     @xarray_defaults()
     def estimate(

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, Literal, Never
+from collections.abc import Hashable, KeysView, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, Never
 
 import numpy as np
 import xarray as xr
@@ -33,6 +33,9 @@ from xrake.options import (
     pick,
     refuse_unknown,
 )
+
+if TYPE_CHECKING:
+    from xrake.problem import Problem
 
 
 def rake(
@@ -182,18 +185,27 @@ def rake(
     return rake_source(data, None, margins, locals())
 
 
+def problem_of(source: Source, name: Any, margins: Margins, options: Mapping[str, Any]) -> Problem:
+    """Set up the problem of a DataArray, or of one or several variables of a Dataset."""
+    # The solver loads on first use, which keeps the import of the package quick.
+    if isinstance(source, xr.Dataset) and isinstance(name, list | tuple | KeysView):
+        from xrake.joint import JointProblem
+
+        return JointProblem(source, margins, name=tuple(name), **options)
+    from xrake.problem import Problem
+
+    return Problem(source, margins, name=name, **options)
+
+
 def rake_source(
-    source: Source, name: Hashable | None, margins: Margins, arguments: Mapping[str, Any]
+    source: Source, name: Hashable | Sequence[Hashable] | None, margins: Margins, arguments: Mapping[str, Any]
 ) -> xr.Dataset:
     """Rake a DataArray, or the variable `name` of a Dataset.
 
     `arguments` is the ``locals()`` of a function that has the keywords of `rake`.
     """
-    # The solver loads on first use, which keeps the import of the package quick.
-    from xrake.problem import Problem
-
     refuse_unknown(arguments["unknown"], RAKE_KEYWORDS)
-    problem = Problem(source, margins, name=name, **pick(arguments, PROBLEM_KEYWORDS))
+    problem = problem_of(source, name, margins, pick(arguments, PROBLEM_KEYWORDS))
     # Nothing more will be asked of it, so it need not hold on to the solver's state.
     problem._keeps_solutions = False
     return problem.solve(**pick(arguments, SOLVE_KEYWORDS))

@@ -76,7 +76,7 @@ class Residuals:
         The share of the diagonal, from 0 to 1. By default it is Schäfer and Strimmer's estimate.
     """
 
-    errors: xr.DataArray | str
+    errors: xr.DataArray | xr.Dataset | str
     dim: Hashable
     shrink: float | Literal["auto"] = "auto"
 
@@ -84,5 +84,5 @@ class Residuals:
         is_share = isinstance(self.shrink, numbers.Real) and 0 <= self.shrink <= 1
         if not is_share and not (isinstance(self.shrink, str) and self.shrink == "auto"):
             raise InputError(f"shrink must be 'auto' or a number from 0 to 1, not {self.shrink!r}.")
-        if not isinstance(self.errors, xr.DataArray | str):
+        if not isinstance(self.errors, xr.DataArray | xr.Dataset | str):
             raise InputError(f"Residuals takes a DataArray of errors, not {type(self.errors).__name__}.")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
 
@@ -68,6 +68,11 @@ class Margin:
         touches any region is divided among the regions alone.
     units : str or DataArray, optional
         The units of the totals, in place of their attribute. An array of text gives those of each total.
+    of : callable, optional
+        A linear function of the raked cells, whose results are the totals, as in
+        ``lambda d: d.supply.sum("industry") - d.use.sum("user")``. It is called once, with a stand-in that has ``+``,
+        ``-``, products and quotients with numbers and arrays, ``sum``, ``mean``, ``sel``, ``isel``, ``rename``, ``diff``
+        and ``groupby(...).sum()``.
     """
 
     values: Any
@@ -83,8 +88,11 @@ class Margin:
     overlap: Hashable | Sequence[Hashable] | None = None
     split: bool | Literal["land"] = False
     units: str | xr.DataArray | None = None
+    of: Callable[[Any], Any] | None = None
 
     def __post_init__(self) -> None:
+        if self.of is not None:
+            self._check_function()
         if self.how not in ("sum", "mean", "share"):
             raise InputError(f"Unknown {keyword('how', self.how)}. Use 'sum', 'mean' or 'share'.")
         if self.how == "share" and self.values is None:
@@ -112,6 +120,17 @@ class Margin:
         )
         if self.by is not None and not isinstance(self.by, Mapping) and not are_named:
             raise InputError("by must map a dim of the margin to labels or a Grouper: by={'country': mask}.")
+
+    def _check_function(self) -> None:
+        if not callable(self.of):
+            raise InputError(f"of must be a function, as in of=lambda x: x.sum('payer'), not {self.of!r}.")
+        beside = [name for name in ("by", "coefficients", "overlap") if getattr(self, name) is not None]
+        beside += ["how"] * (self.how != "sum") + ["split"] * bool(self.split)
+        if beside:
+            raise InputError(
+                f"A Margin with of= cannot also have {beside[0]}=. Write it in the function, with groupby, mean or a "
+                "product."
+            )
 
 
 def rescaled(

@@ -69,7 +69,8 @@ class Statement:
     `dataset` is the Dataset that the data came from, if any, which holds what its CF attributes name.
     `as_typed` holds the text of the dims whose labels have been read as periods. `intervals` holds what was
     given for the data, under None, and for each margin whose `variance` is now the two ends. `ancestors` holds the labels
-    that a dim of a hierarchy has in the result, if the data lacked some.
+    that a dim of a hierarchy has in the result, if the data lacked some. `identities` are the margins that have a
+    function. If it `is_joint`, the data is one of several variables, and `has_margins` is true if any has one.
     """
 
     data: xr.DataArray
@@ -78,6 +79,9 @@ class Statement:
     as_typed: Mapping[Hashable, xr.Variable] = field(default_factory=dict)
     intervals: Mapping[str | None, Interval] = field(default_factory=dict)
     ancestors: Mapping[Hashable, pd.Index] = field(default_factory=dict)
+    identities: Mapping[str, Margin] = field(default_factory=dict)
+    is_joint: bool = False
+    has_margins: bool = False
     aggregate: Selection | None = None
     hierarchy: Selection | None = None
     hard: Hard = None
@@ -131,6 +135,10 @@ class Statement:
         return [name for name, is_given in given.items() if is_given]
 
     @property
+    def every_margin(self) -> dict[str, Margin]:
+        return {**self.margins, **self.identities}
+
+    @property
     def has_shares(self) -> bool:
         return any(margin.how == "share" for margin in self.margins.values())
 
@@ -144,7 +152,7 @@ class Statement:
     def masks(self) -> bool:
         """Whether every NaN cell does not exist, as opposed to being unknown."""
         if self.missing is None:
-            return bool(self.margins) and self.guess is None
+            return self.has_margins and self.guess is None
         return isinstance(self.missing, str) and self.missing == "mask"
 
     @property
@@ -168,7 +176,8 @@ class Statement:
         if self.uncertainty_keywords:
             return True
         return any(
-            margin.variance is not None or margin.covariance is not None for margin in self.margins.values()
+            margin.variance is not None or margin.covariance is not None
+            for margin in self.every_margin.values()
         )
 
 
@@ -230,7 +239,17 @@ class Request:
             ) from None
 
 
-_NOT_KEYWORDS = ("data", "margins", "dataset", "as_typed", "intervals", "ancestors")
+_NOT_KEYWORDS = (
+    "data",
+    "margins",
+    "dataset",
+    "as_typed",
+    "intervals",
+    "ancestors",
+    "identities",
+    "is_joint",
+    "has_margins",
+)
 PROBLEM_KEYWORDS = tuple(item.name for item in fields(Statement) if item.name not in _NOT_KEYWORDS)
 SOLVE_KEYWORDS = tuple(item.name for item in fields(Request))
 RAKE_KEYWORDS = PROBLEM_KEYWORDS + SOLVE_KEYWORDS

@@ -103,6 +103,8 @@ def _needs_whole(aligned: Aligned) -> str | None:
         "coefficients": any(
             target.coefficients is not None and not target.split for target in aligned.margins
         ),
+        argument("of"): any(target.expression is not None for target in aligned.margins),
+        "several variables": aligned.stack,
         f"an array for {keyword('missing')}": "missing" in aligned.arguments,
         "draws": aligned.draws is not None,
         "a covariance": not aligned.arguments.keys().isdisjoint(("covariance", "errors"))

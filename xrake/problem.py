@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Literal, Never
+from typing import TYPE_CHECKING, Any, Literal, Never
 
 import numpy as np
 import xarray as xr
@@ -43,6 +43,7 @@ from xrake.options import (
     PerEntry,
     Request,
     Selection,
+    Statement,
     Uncertainty,
     Uncovered,
     Unreachable,
@@ -58,12 +59,23 @@ from xrake.sensitivity import Sensitivities
 
 if TYPE_CHECKING:
     from xrake.assembly.assemble import Model
+    from xrake.checks.check import Check
+    from xrake.core.arrays import Array
     from xrake.core.batch import Batch
     from xrake.core.system import Side
     from xrake.layout.aligned import Aligned
+    from xrake.layout.joint import Joint
 
 # The longest heading of the repr, "uncertainty:", and a space.
 _HEADING_WIDTH = 13
+
+
+def laid_out(statement: Statement) -> Layout:
+    """Match the labels, and bring the totals to the data's extent and units."""
+    layout = Layout(statement)
+    if statement.unreachable == "crop":
+        layout = cropped(layout)
+    return converted(layout) if statement.convert_units else layout
 
 
 class Problem:
@@ -78,7 +90,7 @@ class Problem:
     margins : DataArray, Margin, or a list or mapping of them, optional
         Totals given as arrays of their own.
     name : str, optional
-        For a Dataset, the variable to rake.
+        For a Dataset, the variable to rake. For several, use ``ds.rake.problem(names, ...)``.
     """
 
     _keeps_solutions = True
@@ -116,16 +128,34 @@ class Problem:
         refuse_unknown(unknown, PROBLEM_KEYWORDS)
         options = pick(locals(), PROBLEM_KEYWORDS)
         with recording(Record()) as self._doubts:
-            self._layout = Layout(state(data, margins, options, name))
-            if unreachable == "crop":
-                self._layout = cropped(self._layout)
-            if self._layout.statement.convert_units:
-                self._layout = converted(self._layout)
-            self._waiting = registry.of_the_call(self._layout)
-            self._aligned = self._layout.aligned(self._layout.is_lazy)
+            self._state(data, margins, options, name)
+            self._aligned = self._whole.aligned(self._whole.is_lazy)
         # Either way the values are read, so that bad ones are refused now.
-        if not self._layout.is_lazy and self._collapsed is None:
+        if not self._whole.is_lazy and self._collapsed is None:
             self._model  # noqa: B018
+
+    def _state(self, data: Any, margins: Margins, options: Mapping[str, Any], name: Any) -> None:
+        """Match the labels, and raise the doubts that they call for."""
+        self._layouts = [laid_out(state(data, margins, options, name))]
+        self._whole: Layout | Joint = self._layout
+        self._waiting = registry.of_the_call(self._layout)
+
+    @property
+    def _layout(self) -> Layout:
+        return self._layouts[0]
+
+    def _checks_of_the_data(self, aligned: Aligned) -> tuple[list[Check], registry.OfTheData]:
+        """Those of the whole, and those that each part of it can run."""
+        return self._waiting, registry.OfTheData.plan(self._layout)
+
+    def _checks_of_the_totals(self, ledger: Array) -> Iterator[Check]:
+        return answer.of_the_totals(self._layout, ledger)
+
+    def _checks_of_the_cells(self, raked: xr.Variable) -> Iterator[Check]:
+        return answer.of_the_cells(self._layout, raked)
+
+    def _result(self, schema: Schema, variables: Mapping[str, xr.Variable]) -> xr.Dataset:
+        return dataset.build(self._layout, schema, variables, self._layout.identities)
 
     def __getstate__(self) -> dict[str, object]:
         """Keep the problem, and leave out all that was computed from it."""
@@ -135,7 +165,7 @@ class Problem:
     @cached_property
     def _collapsed(self) -> Collapsed | None:
         """The sums of the classes, if the problem is in memory and is to be raked by those."""
-        if self._layout.is_lazy or choose_route(self._aligned) != Route.COLLAPSED:
+        if self._whole.is_lazy or choose_route(self._aligned) != Route.COLLAPSED:
             return None
         collapsed = Collapsed(self._aligned)
         self._settle_doubts(self._aligned)
@@ -144,7 +174,7 @@ class Problem:
     @cached_property
     def _model(self) -> Model:
         """The values, read and checked. For chunked data this loads them."""
-        aligned = self._layout.aligned() if self._layout.is_lazy else self._aligned
+        aligned = self._whole.aligned() if self._whole.is_lazy else self._aligned
         model = engine.build(aligned)
         if self._collapsed is None:
             self._settle_doubts(aligned)
@@ -152,8 +182,8 @@ class Problem:
 
     def _settle_doubts(self, aligned: Aligned) -> None:
         with np.errstate(all="ignore"), recording(self._doubts):
-            checks = [*self._waiting, *registry.OfTheData.plan(self._layout).checks(aligned)]
-            settle(check.computed() for check in checks)
+            waiting, of_the_data = self._checks_of_the_data(aligned)
+            settle(check.computed() for check in [*waiting, *of_the_data.checks(aligned)])
 
     @cached_property
     def _batch(self) -> Batch:
@@ -187,12 +217,13 @@ class Problem:
         """
         refuse_unknown(unknown, SOLVE_KEYWORDS)
         request = Request(**pick(locals(), SOLVE_KEYWORDS))
-        refuse_combinations(self._layout.statement, request)
+        for layout in self._layouts:
+            refuse_combinations(layout.statement, request, self._aligned.is_uncertain)
         schema = Schema(self._aligned, request)
         record = Record(list(self._doubts.messages), self._doubts.bits)
         with recording(record):
-            variables = self._lazy(schema, record) if self._layout.is_lazy else self._in_memory(schema)
-        return warned.keep(dataset.build(self._layout, schema, variables), record)
+            variables = self._lazy(schema, record) if self._whole.is_lazy else self._in_memory(schema)
+        return warned.keep(self._result(schema, variables), record)
 
     def _in_memory(self, schema: Schema) -> dict[str, xr.Variable]:
         if choose_route(self._aligned, schema) == Route.COLLAPSED:
@@ -200,24 +231,29 @@ class Problem:
             variables, ledger = self._collapsed.solve(schema, may_have_changed=self._keeps_solutions)
         else:
             variables, ledger = engine.solve(self._model, schema, self._batch)
-        settle(answer.of_the_totals(self._layout, ledger))
-        settle(answer.of_the_cells(self._layout, variables["raked"]))
+        settle(self._checks_of_the_totals(ledger))
+        settle(self._checks_of_the_cells(variables["raked"]))
         return variables
 
     def _lazy(self, schema: Schema, record: Record) -> dict[str, xr.Variable]:
         # dask is optional, and only chunked data needs it.
         from xrake.chunked import graph, guards
 
-        layout = self._layout
-        masks = {
-            (target.name, "by", dim): grouping.no_match()
+        groupings = [
+            grouping
+            for layout in self._layouts
             for target in layout.targets
-            for dim, grouping in target.groupings.items()
-            if grouping.source.chunks is not None
+            for grouping in target.groupings.values()
+        ]
+        keys = [(margin.name, "by", dim) for margin in self._aligned.margins for dim in margin.codes]
+        masks = {
+            key: own.no_match()
+            for key, own in zip(keys, groupings, strict=True)
+            if own.source.chunks is not None
         }
-        variables, ledger = graph.solve(schema, self._waiting, registry.OfTheData.plan(layout), masks)
-        of_cells = answer.of_the_cells(layout, variables["raked"])
-        return guards.after_the_solve(variables, answer.of_the_totals(layout, ledger), of_cells, record.bits)
+        variables, ledger = graph.solve(schema, *self._checks_of_the_data(self._aligned), masks)
+        of_cells = self._checks_of_the_cells(variables["raked"])
+        return guards.after_the_solve(variables, self._checks_of_the_totals(ledger), of_cells, record.bits)
 
     @xarray_defaults()
     def check(self) -> report.Report:
@@ -236,7 +272,7 @@ class Problem:
     def _review_totals(self) -> None:
         """Raise the doubts of a solve, for a question that returns no result to keep them."""
         with recording(self._doubts):
-            checks = answer.of_the_totals(self._layout, engine.ledger(self._model, self._batch))
+            checks = self._checks_of_the_totals(engine.ledger(self._model, self._batch))
             settle(check.computed() for check in checks)
 
     @xarray_defaults()
@@ -249,6 +285,7 @@ class Problem:
             ``constraints`` (A) and ``observations`` (B), backed by ``sparse.COO``, over labelled rows and
             the cells' dims, with ``constraint_value``, ``observation_value`` and ``observation_weight``.
         """
+        self._layout  # noqa: B018
         return operators(self._model)
 
     @xarray_defaults()
@@ -404,36 +441,43 @@ class Problem:
         return html.card(*self._description())
 
     def _description(self) -> tuple[str, dict[str, str]]:
-        layout = self._layout
+        aligned = self._aligned
+        layouts = self._layouts
+        sizes = {dim: f"{dim} ({axis.size})" for layout in layouts for dim, axis in layout.axes.items()}
         rows = {
-            "raked over": [f"{dim} ({layout.axes[dim].size})" for dim in layout.summed],
-            "batch": [f"{dim} ({layout.axes[dim].size})" for dim in layout.batch],
-            "aggregate": [f"{dim}={label!r}" for dim, label in layout.aggregate.items()],
-            "hierarchy": [str(dim) for dim in layout.statement.hierarchy or ()],
-            "margins": [f"{target.name} ({', '.join(map(str, target.axes))})" for target in layout.targets],
-            "loss": [layout.loss.name],
-            "uncertainty": _sources_of_uncertainty(layout),
+            "raked over": [words for dim, words in sizes.items() if dim not in aligned.batch],
+            "batch": [sizes[dim] for dim in aligned.batch],
+            "aggregate": [
+                f"{dim}={label!r}" for layout in layouts for dim, label in layout.aggregate.items()
+            ],
+            "hierarchy": [str(dim) for layout in layouts for dim in layout.statement.hierarchy or ()],
+            "margins": [f"{margin.name} ({', '.join(map(str, margin.axes))})" for margin in aligned.margins],
+            "loss": [aligned.loss.name],
+            "uncertainty": [
+                source for layout in layouts for source in _sources_of_uncertainty(layout.statement)
+            ],
         }
+
         # Printing a problem must not load chunked data.
-        is_loaded = not layout.is_lazy or "_model" in self.__dict__
+        is_loaded = not self._whole.is_lazy or "_model" in self.__dict__
         if is_loaded:
             system = self._model.system
             rows["cells"] = _count_entries(system.cells, "observed", "fixed", "missing")
             rows["totals"] = _count_entries(system.totals, "soft", "hard", "not given")
 
-        title = f"xrake.Problem {layout.data.name or ''}".rstrip()
-        return title, {heading: ", ".join(items) for heading, items in rows.items() if items}
+        title = f"xrake.Problem {', '.join(str(layout.data.name or '') for layout in layouts)}".rstrip()
+        return title, {heading: ", ".join(dict.fromkeys(items)) for heading, items in rows.items() if items}
 
 
-def _sources_of_uncertainty(layout: Layout) -> list[str]:
+def _sources_of_uncertainty(statement: Statement) -> list[str]:
     """Name the arguments that carry an uncertainty."""
     of_margins = [
-        f"{name} of {target.name}"
-        for target in layout.targets
-        for name in ("variance", "covariance")
-        if getattr(target.margin, name) is not None
+        f"{field} of {name}"
+        for name, margin in statement.every_margin.items()
+        for field in ("variance", "covariance")
+        if getattr(margin, field) is not None
     ]
-    return layout.statement.uncertainty_keywords + of_margins
+    return statement.uncertainty_keywords + of_margins
 
 
 def _count_entries(side: Side, finite: str, infinite: str, absent: str) -> list[str]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from xrake.advice import argument, either, in_python, keyword
+from xrake.cf import units
 from xrake.core.losses import find_loss
 from xrake.errors import InputError
 from xrake.labels import align
@@ -16,9 +17,13 @@ _SMOOTHED_LOSSES = ("entropic", "chi2", "quadratic", "additive")
 _LEAST_SQUARES = ("quadratic", "additive")
 
 
-def refuse_combinations(statement: Statement, request: Request | None = None) -> None:
+def refuse_combinations(
+    statement: Statement, request: Request | None = None, is_uncertain: bool = False
+) -> None:
     """Raise for the first clash among the arguments of a problem, or between those and a `request`."""
-    for message in _of_problem(statement) if request is None else _of_request(statement, request):
+    for message in (
+        _of_problem(statement) if request is None else _of_request(statement, request, is_uncertain)
+    ):
         raise InputError(message)
 
 
@@ -73,7 +78,17 @@ def _of_problem(statement: Statement) -> Iterator[str]:
             f"Drop {keyword('split', True)}: the shares then serve as coefficients."
         )
 
-    for name, margin in statement.margins.items():
+    if statement.identities and statement.draws in getattr(statement.measure, "dims", ()):
+        yield f"A margin with {keyword('of')} cannot serve a {argument('measure')} that has draws. Rake the amounts."
+    for name, margin in statement.identities.items():
+        totals = [getattr(margin, field) for field in ("values", "lower", "upper")]
+        if statement.convert_units and any(units.of(own) and (own.fillna(0) != 0).any() for own in totals):
+            yield (
+                f"The units of the function of margin {name!r} are not known, so its totals cannot be converted. Give "
+                "them in the units of its result, with no attribute 'units'."
+            )
+
+    for name, margin in statement.every_margin.items():
         is_uncertain = margin.variance is not None or margin.covariance is not None
         if is_uncertain and statement.draws in getattr(margin.values, "dims", ()):
             yield f"margin {name!r} has both draws and a variance. Pass only one."
@@ -91,22 +106,26 @@ def _of_problem(statement: Statement) -> Iterator[str]:
                 )
 
 
-def _of_request(statement: Statement, request: Request) -> Iterator[str]:
+def _of_request(statement: Statement, request: Request, is_uncertain: bool) -> Iterator[str]:
     if statement.couplings and request.method in ("ipf", "stagewise"):
         yield f"{keyword('method', request.method)} cannot serve a problem with {statement.couplings[0]}. Drop it."
-    if request.confidence is not None and not statement.is_uncertain:
+    if request.confidence is not None and not is_uncertain:
         yield (
             f"{argument('confidence')} needs an uncertain input: pass {keyword('variance')}, {keyword('covariance')} "
             f"or {keyword('draws')}."
         )
     if request.distribution != "normal":
-        margins = statement.margins.values()
+        margins = statement.every_margin.values()
         if statement.covariance is not None or any(margin.covariance is not None for margin in margins):
             yield (
                 f"Samples from a covariance are normal. Drop {keyword('distribution')}, or give {keyword('draws')} of "
                 "your own."
             )
-        if statement.variance is None and all(margin.variance is None for margin in margins):
+        if (
+            not statement.is_joint
+            and statement.variance is None
+            and all(margin.variance is None for margin in margins)
+        ):
             yield f"{keyword('distribution')} has no effect without {keyword('variance')}."
     if request.integers and any(margin.split for margin in statement.margins.values()):
         yield (

@@ -69,7 +69,9 @@ class Sensitivities:
         if margin is None:
             return self._like_data(found, title)
         rows, span = self._margin(margin)
-        coords = dataset.margin_coordinates(self.layout, rows.target)
+        coords = dataset.margin_coordinates(
+            self.entries.aligned, rows.target, self.layout.target(margin).values
+        )
         return self._labelled(rows.write(found[span], fill=0.0), title, coords)
 
     def column(self, labels: Selection, margin: str | None) -> xr.DataArray:
@@ -132,7 +134,7 @@ class Sensitivities:
             if rows.target.name == name:
                 return rows, slice(self.count + span.start, self.count + span.stop)
         raise InputError(
-            f"There is no margin {name!r}. The margins are {list(self.layout.statement.margins)}."
+            f"There is no margin {name!r}. The margins are {list(self.layout.statement.every_margin)}."
         )
 
     def _pick(self, labels: Selection, margin: str | None, what: str) -> Array:

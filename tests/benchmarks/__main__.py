@@ -9,6 +9,7 @@ from tests.benchmarks import (
     dense,
     file_jobs,
     geo,
+    identities,
     linear,
     mesh,
     mortality,
@@ -37,6 +38,7 @@ MODULES = (
     coupled,
     study,
     mesh,
+    identities,
     file_jobs,
 )
 SUITES = {suite.__name__: suite for module in MODULES for suite in module.SUITES}

@@ -69,7 +69,7 @@ def _check(statement: Statement, dim: Hashable) -> None:
 
 def _arrays(statement: Statement) -> Iterator[xr.DataArray]:
     """Every array of a call: first the data, then the totals, and then the rest."""
-    margins = statement.margins.values()
+    margins = statement.every_margin.values()
     values = [statement.data, *(margin.values for margin in margins), *vars(statement).values()]
     for margin in margins:
         values += [*vars(margin).values(), *(margin.by or {}).values()]

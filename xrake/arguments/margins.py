@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -65,27 +65,63 @@ def read_margins(
     }
 
 
+def is_identity(item: object) -> bool:
+    return isinstance(item, Margin) and item.of is not None
+
+
+@dataclass(frozen=True)
+class _CalledOnce:
+    """A function that a pickle leaves behind, since a lambda has no pickle and its steps have been recorded."""
+
+    function: Any
+
+    def __call__(self, standin: object) -> object:
+        return self.function(standin)
+
+    def __reduce__(self) -> tuple[type, tuple[None]]:
+        return _CalledOnce, (None,)
+
+
+def read_identity(source: Source, name: str, margin: Margin) -> Margin:
+    """Make arrays of the fields of a margin that has a function."""
+    margin = replace(margin, of=_CalledOnce(margin.of))
+    if isinstance(margin.values, xr.Dataset):
+        margin = replace(margin, values=_only_variable(margin.values, name))
+    return _with_units(
+        replace(margin, **_arrays(source, name, margin, _dim_for_unnamed(name, {}, source))),
+        f"margin {name!r}",
+    )
+
+
+def _arrays(source: Source, name: str, margin: Margin, unnamed: Hashable | None) -> dict[str, Any]:
+    """Look up each field of a margin. `unnamed` is the dim of a Series whose index has no name."""
+    arrays = {
+        field: look_up(source, getattr(margin, field), field) for field in (*OF_THE_TOTALS, "coefficients")
+    }
+    arrays |= {field: _from_pandas(arrays[field], name, unnamed) for field in OF_THE_TOTALS}
+    if margin.weights is None:
+        arrays["weights"] = math.inf
+
+    def read(end: object, what: str) -> Any:
+        return in_units_of(
+            _from_pandas(look_up(source, end, what), name, unnamed), plain(arrays["values"]), what
+        )
+
+    if isinstance(margin.variance, Interval):
+        arrays["variance"] = as_variance(margin.variance, read)
+    return arrays
+
+
 def _read_margin(source: Source, data: xr.DataArray, name: str, item: Any, trim: Trim, crops: bool) -> Margin:
     margin = item if isinstance(item, Margin) else Margin(item)
-    if margin.weights is None:
-        margin = replace(margin, weights=math.inf)
     by = read_by(source, data, margin.by)
     holder = source if isinstance(margin.values, str) else margin.values
     if isinstance(holder, xr.Dataset) and holder is margin.values:
         margin = replace(margin, values=_only_variable(holder, name))
-    arrays = {
-        field: look_up(source, getattr(margin, field), field) for field in (*OF_THE_TOTALS, "coefficients")
-    }
-    unnamed = _dim_for_unnamed(name, by or dict.fromkeys(listed(margin.overlap)), source)
-    arrays |= {field: _from_pandas(arrays[field], name, unnamed) for field in OF_THE_TOTALS}
-    if isinstance(margin.variance, Interval):
 
-        def read(end: object, what: str) -> Any:
-            return in_units_of(
-                _from_pandas(look_up(source, end, what), name, unnamed), plain(arrays["values"]), what
-            )
-
-        arrays["variance"] = as_variance(margin.variance, read)
+    arrays = _arrays(
+        source, name, margin, _dim_for_unnamed(name, by or dict.fromkeys(listed(margin.overlap)), source)
+    )
     by = _variables_among(arrays, source, data) | by
     margin = _with_units(replace(margin, by=by, **arrays), f"margin {name!r}")
     margin = with_periods(trim(margin, f"margin {name!r}"), data)

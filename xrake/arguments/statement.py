@@ -15,7 +15,7 @@ from xrake.arguments.ancestors import with_ancestors
 from xrake.arguments.couplings import with_couplings
 from xrake.arguments.geometry import checked_shares
 from xrake.arguments.intervals import as_variance
-from xrake.arguments.margins import by_name, look_up, read_margins
+from xrake.arguments.margins import by_name, is_identity, look_up, read_identity, read_margins
 from xrake.arguments.measures import read_measure
 from xrake.arguments.own_totals import OwnTotals
 from xrake.arguments.quantities import has_quantity, in_units_of, plain
@@ -41,9 +41,16 @@ _PER_TOTAL = ("weights", "variance", "covariance", "lower", "upper")
 
 
 def state(
-    source: Source, margins: Margins, options: Mapping[str, Any], name: Hashable | None = None
+    source: Source,
+    margins: Margins,
+    options: Mapping[str, Any],
+    name: Hashable | None = None,
+    beside: Mapping[str, Any] | None = None,
 ) -> Statement:
-    """Look up the strings that name variables or coordinates, and bring each array to the data's labels."""
+    """Look up the strings that name variables or coordinates, and bring each array to the data's labels.
+
+    For one variable among several, `beside` holds the margins of them all.
+    """
     data = look_up(source, name, "name") if isinstance(source, xr.Dataset) else source
     if not isinstance(data, xr.DataArray):
         raise InputError(
@@ -55,6 +62,13 @@ def state(
             f"{margins!r} stands where the margins go. Did you mean hard={margins!r} or aggregate={margins!r}? "
             "For a grand total, give it a name that is not a dim."
         )
+    every_margin = by_name(margins)
+    identities = {
+        key: read_identity(source, key, item) for key, item in every_margin.items() if is_identity(item)
+    }
+    if identities:
+        margins = {key: item for key, item in every_margin.items() if key not in identities}
+
     times = spelled_times(plain(data), by_name(margins).values(), options.get("measure"))
     as_typed = {dim: data.coords.variables[dim] for dim in times}
     if times:
@@ -78,7 +92,9 @@ def state(
         if isinstance(value, xr.DataArray):
             value = relabel(value, data, keyword, is_margin=False)
         found[keyword] = value
-    has_aggregates = margins is None or bool(options.get("aggregate") or options.get("hierarchy"))
+    has_aggregates = not (every_margin or beside) or bool(
+        options.get("aggregate") or options.get("hierarchy")
+    )
     found["measure"] = read_measure(source, data, options.get("measure"), keeps_every_dim=has_aggregates)
     if converts:
         found["convert_units"] = True
@@ -92,7 +108,7 @@ def state(
             if labels is not None:
                 ancestors[dim] = labels
     variances: dict[str | None, object] = {
-        key: item.variance for key, item in by_name(margins).items() if isinstance(item, Margin)
+        key: item.variance for key, item in every_margin.items() if isinstance(item, Margin)
     }
     intervals = {
         key: variance
@@ -104,7 +120,19 @@ def state(
     named = read_margins(source, data, margins, own_totals.trim, options.get("unreachable") == "crop")
     named = {key: _relabel_margin(margin, data, f"margin {key!r}") for key, margin in named.items()}
     dataset = source if isinstance(source, xr.Dataset) else None
-    statement = Statement(data, named, dataset, as_typed, intervals, ancestors, **found)
+    has_margins = bool(named or identities or beside)
+    statement = Statement(
+        data,
+        named,
+        dataset,
+        as_typed,
+        intervals,
+        ancestors,
+        identities,
+        beside is not None,
+        has_margins,
+        **found,
+    )
     refuse_combinations(statement)
     return batch.repeat(with_couplings(own_totals.settle(statement), source))
 

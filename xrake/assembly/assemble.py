@@ -64,7 +64,9 @@ def assemble(entries: Entries) -> Model:
     cell_lower, total_lower = _read_bound(entries, "lower", -np.inf)
     cell_upper, total_upper = _read_bound(entries, "upper", np.inf)
     cells = Side(_leave_out(cell_values, cell_weights), cell_weights, cell_lower, cell_upper)
-    totals = Side(_leave_out(total_values, total_weights), total_weights, total_lower, total_upper)
+    totals = Side(
+        _leave_out(total_values, total_weights), total_weights, total_lower, total_upper, entries.is_identity
+    )
 
     measure = None
     if "measure" in aligned.arguments:
@@ -85,6 +87,10 @@ def assemble(entries: Entries) -> Model:
         is_in_array = np.arange(len(scales.void)) < grid.aggregates
         void = scales.void & is_in_array[:, None]
         totals = replace(totals, observed=np.where(void, np.nan, totals.observed))
+    if (is_soft := entries.is_identity & (totals.weights < np.inf)).any():
+        # Where the terms cancel, a soft identity is a constant.
+        is_constant = is_soft & ~entries.operator.holds_any(np.ones((1, 1)))
+        totals = replace(totals, observed=np.where(is_constant, np.nan, totals.observed))
     check_bounds(entries, cells, 0)
     check_bounds(entries, totals, grid.cells)
 
@@ -94,7 +100,7 @@ def assemble(entries: Entries) -> Model:
         # Such a loss has no curvature at 0, so no weight could give a soft total of 0 its variance.
         is_soft_zero = (total_amounts.observed == 0) & (total_amounts.weights < np.inf)
         if is_soft_zero.any():
-            total_amounts = replace(total_amounts, is_squared=is_soft_zero)
+            total_amounts = replace(total_amounts, is_squared=is_soft_zero | entries.is_identity)
     system = System(entries.operator, cell_amounts, total_amounts, loss, absent, scales.cells)
     check_values(entries, system.cells, loss, 0, scales.cells)
     if loss.needs_bounds:

@@ -6,6 +6,7 @@ import copy
 import math
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,6 +14,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xrake.assembly.grid import DenseGrid, Grid, unravel
+from xrake.assembly.identity_rows import IdentityRows, dims_to_fold
 from xrake.assembly.margin_rows import MarginRows
 from xrake.assembly.sparse_grid import SparseGrid
 from xrake.core.arrays import Array, spans_of
@@ -20,6 +22,7 @@ from xrake.core.operators.family import Family
 from xrake.core.operators.operator import Components, Operator
 from xrake.labels import align, text
 from xrake.layout.aligned import Aligned
+from xrake.layout.stack import ENTRY
 
 
 class Entries:
@@ -54,7 +57,9 @@ class Entries:
 
         in_core = {*aligned.summed, *fold}
         for target in aligned.margins:
-            in_core.update(target.varies_along)
+            in_core.update(
+                target.varies_along, () if target.expression is None else dims_to_fold(target, aligned)
+            )
         if counted is not None:
             in_core.update(counted.dims)
         in_core.update(getattr(aligned.arguments.get("same"), "dims", ()))
@@ -63,7 +68,10 @@ class Entries:
         self.grid: Grid = grid
         self.folded = {dim: aligned.axes[dim].size for dim in aligned.batch if dim in grid.core}
 
-        self.margins = [MarginRows(target, aligned, grid) for target in aligned.margins]
+        self.margins = [
+            (MarginRows if target.expression is None else IdentityRows)(target, aligned, grid)
+            for target in aligned.margins
+        ]
         margin_sizes = [len(margin.flat) for margin in self.margins]
         spans = spans_of([grid.aggregates, *margin_sizes])
         self.in_array = spans[0]
@@ -75,12 +83,32 @@ class Entries:
         self.counted = None if counted is None else grid.at_cells(counted)
         self.operator = Operator(grid.shape, families, self._components())
         if self.counted is not None:
+            exempt = [margin.families[0] for margin in self.margins if isinstance(margin, IdentityRows)]
             self.operator = replace(
                 self.operator,
-                families=[_restrict(family, self.counted, grid) for family in families],
+                families=[own if own in exempt else _restrict(own, self.counted, grid) for own in families],
                 counted=np.broadcast_to(self.counted, grid.shape).reshape(-1, 1),
                 unmasked=families,
             )
+
+    @cached_property
+    def is_identity(self) -> Array:
+        """Mark the totals of a function, by (total, 1)."""
+        marks = [margin.target.expression is not None for margin in self.margins]
+        if not any(marks):
+            return np.zeros((1, 1), bool)
+        return np.repeat([False, *marks], [span.stop - span.start for span in (self.in_array, *self.spans)])[
+            :, None
+        ]
+
+    def offset_of(self, entry: int, column: int) -> float:
+        """What a total holds beside its cells."""
+        margin, row = self.margin_of(entry) or (None, 0)
+        return (
+            0.0
+            if margin is None or margin.offset is None
+            else margin.offset[row, column % margin.offset.shape[1]]
+        )
 
     def _components(self) -> Components:
         """Number the independent problems that the folded dims put into one operator."""
@@ -120,7 +148,11 @@ class Entries:
         found = self.margin_of(entry)
         if found is None:
             positions |= self.grid.positions(np.asarray(entry))
-            return text.place({dim: axis.label(positions[dim]) for dim, axis in axes.items()})
+            labels = {dim: axis.label(positions[dim]) for dim, axis in axes.items()}
+            if self.aligned.stack is None:
+                return text.place(labels)
+            variable, own = self.aligned.stack.labels(labels.pop(ENTRY))
+            return f"{variable} at {text.place(labels | own)}".removesuffix(" at ")
         margin, row = found
         labels = {dim: axes[dim].label(position) for dim, position in positions.items()}
         labels |= margin.labels(row)

@@ -20,6 +20,7 @@ from xrake.core.threads import each
 from xrake.labels import align
 from xrake.labels.axes import Axis
 from xrake.layout.aligned import Aligned
+from xrake.layout.stack import ENTRY
 
 Key = tuple[Array, Array]
 """One level along one dim: the positions of its totals, and each cell's place among those, or -1."""
@@ -40,7 +41,7 @@ class Grid:
     shape
         How the cells lie, for the operator.
     index
-        For each core dim, the position of each cell's label, broadcastable to `shape`.
+        For each core dim, and each that is stacked, the position of each cell's label, broadcastable to `shape`.
     families
         The families of the in-array aggregates, and `family_dims` the dims that each sums over.
     """
@@ -49,7 +50,8 @@ class Grid:
     index: dict[Hashable, Array]
 
     def __init__(self, aligned: Aligned, core: Sequence[Hashable]) -> None:
-        self.axes = aligned.axes
+        self.axes = aligned.every_axis
+        self.stack = aligned.stack
         self.core = list(core)
         self.batch = [dim for dim in aligned.dims if dim not in core]
         self.core_sizes = {dim: self.axes[dim].size for dim in self.core}
@@ -103,6 +105,13 @@ class Grid:
         index = tuple(self.index[dim] for dim in variable.dims)
         shape = np.broadcast_shapes((1,) * len(self.shape), *[positions.shape for positions in index])
         return np.asarray(variable.values)[index].reshape(shape)
+
+    def holds(self, name: Hashable) -> Array:
+        """Mark the cells of one variable among several."""
+        if self.stack is None:
+            return np.ones((1,) * len(self.shape), bool)
+        span = self.stack.spans[name]
+        return (self.index[ENTRY] >= span.start) & (self.index[ENTRY] < span.stop)
 
     def owned(self, dims: Sequence[Hashable]) -> Array:
         """Mark the aggregates that have their own label in an array with these dims."""
@@ -181,6 +190,8 @@ class DenseGrid(Grid):
         leaves = [self.axes[dim].leaves for dim in self.core]
         self.shape = tuple(len(positions) for positions in leaves)
         self.index = dict(zip(self.core, np.ix_(*leaves), strict=True))
+        if self.stack is not None:
+            self.index |= {dim: found[self.index[ENTRY]] for dim, found in self.stack.positions.items()}
         self.flat = self._number_entries() if aligned.aggregated else None
 
     def _number_entries(self) -> Array:
@@ -195,7 +206,7 @@ class DenseGrid(Grid):
         return np.concatenate(flats)
 
     def at_cells(self, variable: xr.Variable) -> Array:
-        if any(self.axes[dim].levels for dim in variable.dims):
+        if any(self.axes[dim].levels or dim not in self.core for dim in variable.dims):
             return super().at_cells(variable)
         # Every label is a cell's, so a view will do.
         return np.asarray(variable.set_dims(self.core).values)

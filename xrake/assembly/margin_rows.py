@@ -12,7 +12,7 @@ import xarray as xr
 
 from xrake.advice import keyword
 from xrake.assembly.grid import DenseGrid, Grid, Key, crossings, flatten, unravel
-from xrake.core.arrays import Array, index_type
+from xrake.core.arrays import ROUNDING, Array, index_type
 from xrake.core.operators.family import Family
 from xrake.errors import InputError
 from xrake.labels import align
@@ -39,7 +39,11 @@ class MarginRows:
         Its rows of the operator.
     flat
         The flat position of each row in the dims of `sizes`.
+    offset
+        What the totals hold beside their cells, by (row, column), if anything.
     """
+
+    offset: Array | None = None
 
     def __init__(self, target: AlignedMargin, aligned: Aligned, grid: Grid) -> None:
         self.target = target
@@ -53,12 +57,20 @@ class MarginRows:
         for dim in [*target.new, *dims]:
             axis = aligned.axes[dim] if dim in self.shared else target.axes[dim]
             self.sizes[dim] = axis.size
+        self._build()
+
+    def _build(self) -> None:
+        """Find the `families`, and the `flat` position of each row."""
+        target, grid = self.target, self.grid
+        dims = [dim for dim in self.sizes if dim not in target.new]
         shape = [self.sizes[dim] for dim in dims]
 
         self.families: list[Family] = []
         flats = []
         for levels, keys in crossings([self._keys(dim) for dim in dims]):
             flat, codes = grid.combine(keys, shape)
+            if target.variable is not None:
+                codes = np.where(grid.holds(target.variable), codes, -1)
             if not target.is_weighted:
                 self.families.append(Family(len(flat), codes, rank=sum(levels)))
             else:
@@ -82,7 +94,7 @@ class MarginRows:
             codes = self.grid.at_cells(self.target.codes[dim])
             return [(np.arange(size), codes)]
         found = np.arange(size) if dim in self.shared else self.target.kept[dim]
-        return self.grid.keys(self.aligned.axes[dim], found, size)
+        return self.grid.keys(self.grid.axes[dim], found, size)
 
     def _weighted_rows(
         self, coefficients: xr.Variable | None, codes: Array, count: int
@@ -186,6 +198,15 @@ class MarginRows:
             return values[self.flat]
         return values.repeat(len(self.flat), axis=0)
 
+    def read_amounts(self, variable: xr.Variable, extra: Hashable | None = None) -> Array:
+        """Read values or bounds, less the `offset`, as sums of cells."""
+        values = self.read(variable, extra)
+        if self.offset is None:
+            return values
+        offset = self.offset if values.ndim == 2 else self.offset[:, :, None]
+        amounts = values - offset
+        return np.where(np.abs(amounts) <= ROUNDING * np.abs(offset), 0.0, amounts)
+
     def write(self, rows: Array, extra: Sequence[Hashable] = (), fill: float = np.nan) -> xr.Variable:
         """Shape one value for each row as the margin stands in a result. Unmatched labels get `fill`."""
         values = np.empty_like(rows)
@@ -195,7 +216,7 @@ class MarginRows:
 
         # The rows are in the data's order along the shared dims, and in the margin's along the others.
         # A result is in the data's order where it keeps the dim's name, and otherwise in the margin's.
-        result_axes = self.target.result_axes(self.aligned.axes)
+        result_axes = self.target.result_axes(self.grid.axes)
         order = {}
         for dim, found in self.target.kept.items():
             keeps_name = result_axes[dim].dim == dim

@@ -159,7 +159,10 @@ def _variances(model: Model) -> Array:
         parts.append(np.zeros((1, 1)) if given is None else margin.read(given, END))
         if (interval := aligned.options.intervals.get(margin.target.name)) is not None:
             parts[-1] = variance_of(
-                model, parts[-1], slice(grid.cells + span.start, grid.cells + span.stop), interval
+                model,
+                margin.read_amounts(margin.target.arrays["variance"], END),
+                slice(grid.cells + span.start, grid.cells + span.stop),
+                interval,
             )
     return _checked(model, stack(parts, [grid.cells, *lengths(entries)]), "variance")
 

@@ -41,7 +41,7 @@ def cells_to_seed(model: Model) -> Array:
         found.append(_cells_under(model, grid.positions(grid.cells + rows), members))
     for margin, span in zip(entries.margins, entries.spans, strict=True):
         rows = np.flatnonzero(unreachable[span])
-        if len(rows) and margin.target.coefficients is None:
+        if len(rows) and margin.target.coefficients is None and margin.target.expression is None:
             found.append(_cells_under(model, margin.positions(rows), _margin_members(margin)))
     return np.concatenate(found)
 

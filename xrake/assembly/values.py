@@ -57,7 +57,8 @@ def read_margins(entries: Entries, name: str, default: float) -> list[Array]:
     blocks = []
     for margin in entries.margins:
         variable = margin.target.arrays.get(name)
-        blocks.append(np.full((1, 1), default) if variable is None else margin.read(variable))
+        read = margin.read if name == "weights" else margin.read_amounts
+        blocks.append(np.full((1, 1), default) if variable is None else read(variable))
     return blocks
 
 
@@ -69,7 +70,7 @@ def read_values(entries: Entries) -> tuple[tuple[Array, Array], Array | None]:
     aligned = entries.aligned
     grid = entries.grid
     data = grid.read_all(aligned.data, aligned.draws)
-    margins = [margin.read(margin.target.values, aligned.draws) for margin in entries.margins]
+    margins = [margin.read_amounts(margin.target.values, aligned.draws) for margin in entries.margins]
 
     if aligned.draw_axis is None:
         totals = stack([data[grid.cells :], *margins], lengths(entries))

@@ -67,6 +67,7 @@ def _with_variances(model: Model, variances: Array) -> Model:
     if system.smoothing is None and system.totals.is_squared.any():
         # A soft total of 0 is a square only where a variance gives it a scale.
         is_squared = system.totals.is_squared & is_chosen[count:] & (variances[count:] > 0)
+        is_squared |= model.entries.is_identity
         system = replace(system, totals=replace(system.totals, is_squared=is_squared))
         unsquared = replace(
             system.totals, observed=np.where(variances[count:] > 0, np.nan, system.totals.observed)

@@ -221,3 +221,7 @@ def mismatch(
         "take the scale of the totals. Convert one side and set its units attribute, or pass "
         f"{keyword('convert_units', True)}."
     )
+
+
+def is_per_time(powers: Powers) -> bool:
+    return any(powers.get(symbol, 0) < 0 for symbol in _DAYS)

@@ -106,7 +106,7 @@ def _word_absent(what: str, how: str, index: pd.Index, covered: Array, is_given:
 def nan_steps(aligned: Aligned, margin: AlignedMargin) -> Iterator[Check]:
     """Find the periods in which some steps are NaN throughout a total, and others are not."""
     data = aligned.data
-    if not aligned.options.masks or data.dtype.kind != "f":
+    if not aligned.options.masks or data.dtype.kind != "f" or margin.expression is not None:
         return
     for time, axis in aligned.axes.items():
         if time in margin.kept or (not periods.holds_times(axis.index) and time != "month"):

@@ -33,9 +33,9 @@ def review(layout: Layout) -> None:
     )
     if origin is None or is_settled or statement.guess is not None:
         return
-    if statement.margins and origin.withheld is not None:
+    if statement.has_margins and origin.withheld is not None:
         _withheld(layout, origin, origin.withheld)
-    elif not statement.margins and statement.missing is None and origin.rows is not None:
+    elif not statement.has_margins and statement.missing is None and origin.rows is not None:
         _absent(layout, origin, origin.rows)
 
 

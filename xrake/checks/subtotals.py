@@ -75,7 +75,7 @@ def checks(layout: Layout, known: Mapping[Hashable, list[object]]) -> Iterator[C
     if layout.draws in data.dims and not layout.is_sparse:
         data = data.isel({layout.draws: 0})
     averaged = getattr(layout.arguments.get("measure"), "dims", ())
-    for dim in layout.summed:
+    for dim in filter(layout.added_up.__contains__, layout.axes):
         axis = layout.axes[dim]
         if dim in averaged or dim in (statement.hierarchy or ()) or not _has_categories(layout, axis):
             continue

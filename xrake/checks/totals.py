@@ -72,7 +72,7 @@ def suspects(layout: Layout) -> list[Suspect]:
         zeros = zero_labels(layout.data, layout.unsummed)
         found += [suspect(dim, label, False) for dim, label in zeros.items()]
     if statement.aggregate is None or statement.aggregate:
-        for dim in layout.summed:
+        for dim in filter(layout.added_up.__contains__, layout.axes):
             axis = layout.axes[dim]
             if not axis.levels:
                 found += [suspect(dim, label, False) for label in _names_of_totals(axis.index)]

@@ -27,7 +27,7 @@ def variable_of(schema: Schema, name: str, pick: Pick) -> xr.Variable:
     dims, dtype = schema.variables[name]
     kind, _, margin = name.partition("_")
     target = next((t for t in aligned.margins if t.name == margin and kind in _OF_A_MARGIN), None)
-    axes = {} if target is None else target.result_axes(aligned.axes)
+    axes = {} if target is None else target.result_axes(aligned.every_axis)
     renamed = {axis.dim: dim for dim, axis in axes.items() if dim in aligned.batch and axis.dim != dim}
     dims_in_task = [renamed.get(dim, dim) for dim in dims]
     variable = pick(name, {dim: sizes[dim] for dim in dims_in_task}, dtype)

@@ -19,6 +19,8 @@ from xrake.core.losses import Loss
 from xrake.labels import align
 from xrake.labels.axes import Axis
 from xrake.labels.codes import Overlaps
+from xrake.layout.expression import Expression
+from xrake.layout.stack import Stack
 from xrake.options import Neighbours, Uncovered, Unreachable
 
 Key = Any
@@ -32,8 +34,8 @@ OF_TOTALS = ("values", "weights", "variance", "covariance", "lower", "upper")
 
 
 def is_of_totals(key: Key) -> bool:
-    """Whether an array lies on a margin's dims, as opposed to the data's."""
-    return isinstance(key, tuple) and key[1] in OF_TOTALS
+    """Whether an array lies on a margin's dims or those of its function, as opposed to the data's."""
+    return isinstance(key, tuple) and key[1] in (*OF_TOTALS, "operand")
 
 
 class IntervalScale(NamedTuple):
@@ -113,6 +115,10 @@ class AlignedMargin:
         The dims on which some cells may have no label of its.
     lacks_combinations
         Whether its NaN totals stand for combinations of labels that its table had no row for.
+    expression
+        The linear function whose results are the totals, if they are no plain sums.
+    variable
+        Among several variables, the one whose cells it sums.
     """
 
     name: str
@@ -129,6 +135,8 @@ class AlignedMargin:
     strangers: dict[Hashable, Array] = field(default_factory=dict)
     lacking: tuple[Hashable, ...] = ()
     lacks_combinations: bool = False
+    expression: Expression | None = None
+    variable: Hashable = None
 
     @property
     def values(self) -> xr.Variable:
@@ -137,7 +145,7 @@ class AlignedMargin:
     @property
     def is_weighted(self) -> bool:
         """Whether its totals are anything but plain sums of cells."""
-        return self.coefficients is not None or bool(self.shares)
+        return self.coefficients is not None or bool(self.shares) or self.expression is not None
 
     @property
     def is_bounded(self) -> bool:
@@ -161,6 +169,8 @@ class AlignedMargin:
             dims.update(codes.dims)
         if self.coefficients is not None:
             dims.update(self.coefficients.dims)
+        if self.expression is not None:
+            dims.update(self.expression.varies_along)
         return dims
 
     def result_axes(self, axes: Mapping[Hashable, Axis]) -> dict[Hashable, Axis]:
@@ -178,11 +188,22 @@ class AlignedMargin:
         found: dict[Key, xr.Variable] = {(self.name, name): array for name, array in self.arrays.items()}
         if self.coefficients is not None:
             found[self.name, "coefficients"] = self.coefficients
+        if self.expression is not None:
+            found |= {
+                (self.name, "operand", number): own for number, own in enumerate(self.expression.operands)
+            }
         return found | {(self.name, "by", dim): codes for dim, codes in self.codes.items()}
 
     def with_variables(self, variables: Mapping[Key, xr.Variable]) -> AlignedMargin:
+        expression = self.expression
+        if expression is not None:
+            operands = [
+                variables.get((self.name, "operand", n), own) for n, own in enumerate(expression.operands)
+            ]
+            expression = replace(expression, operands=operands)
         return replace(
             self,
+            expression=expression,
             arrays={name: variables.get((self.name, name), array) for name, array in self.arrays.items()},
             codes={dim: variables.get((self.name, "by", dim), codes) for dim, codes in self.codes.items()},
             coefficients=variables.get((self.name, "coefficients"), self.coefficients),
@@ -231,6 +252,8 @@ class Aligned:
         For each margin of shares, its dims that divide one problem into groups with a whole of their own.
     names
         Those of the data's coordinates, which the result must leave to them.
+    stack
+        If there are several variables, how they lie along the first dim.
     """
 
     options: Options
@@ -242,6 +265,12 @@ class Aligned:
     draw_axis: Axis | None = None
     shared_within: dict[str, list[Hashable]] = field(default_factory=dict)
     names: frozenset[Hashable] = frozenset()
+    stack: Stack | None = None
+
+    @property
+    def every_axis(self) -> dict[Hashable, Axis]:
+        """The axes, with those that are stacked."""
+        return self.axes if self.stack is None else self.axes | self.stack.axes
 
     @property
     def loss(self) -> Loss:

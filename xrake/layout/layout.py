@@ -24,6 +24,7 @@ from xrake.labels.axes import Axis, as_aggregate, conform, default_aggregates, r
 from xrake.labels.numeric import numeric
 from xrake.layout.aligned import OF_TOTALS, Aligned, AlignedMargin, IntervalScale, Options
 from xrake.layout.groups import Grouping
+from xrake.layout.identities import Identity
 from xrake.layout.shared import shared_among
 from xrake.layout.shares import dims_within, normalised_dims
 from xrake.layout.targets import Target
@@ -52,6 +53,10 @@ class Layout:
         The dims that hold in-array aggregates.
     targets
         The separate margins.
+    identities
+        The margins that have a function. Those of several variables are the `Joint`'s.
+    added_up
+        The dims whose labels are summed, as opposed to only being tied by an identity.
     draw_source
         The array whose draws the others are matched with, if there are draws.
     summed
@@ -73,7 +78,7 @@ class Layout:
         self.loss = find_loss(statement.loss)
 
         self.is_default = (
-            statement.aggregate is None and statement.hierarchy is None and not statement.margins
+            statement.aggregate is None and statement.hierarchy is None and not statement.has_margins
         )
         if self.is_default:
             self.aggregate = default_aggregates(self.data, self.unsummed)
@@ -84,6 +89,10 @@ class Layout:
         self.targets = [
             Target(name, margin, statement, self.axes) for name, margin in statement.margins.items()
         ]
+        self.identities = [
+            Identity(name, margin, statement, {self.data.name: (self.data, self.axes)})
+            for name, margin in ({} if statement.is_joint else statement.identities).items()
+        ]
         self.draw_source = self._draw_source()
         if not self.aggregated and isinstance(statement.hard, Mapping) and statement.hard:
             dim, label = next(iter(statement.hard.items()))
@@ -92,7 +101,7 @@ class Layout:
                     f"{argument('hard')} chooses among the totals, but no label is named as one. "
                     f"{as_aggregate(dim, label, {})}."
                 )
-        if not self.aggregated and not self.targets:
+        if not (self.aggregated or self.targets or self.identities or statement.is_joint):
             raise InputError(
                 "There are no totals to rake to: no dim has the aggregate label 0, and there are no margins. Name "
                 f"the labels that hold totals, as in {keyword('aggregate', {'cause': 'all'})}, or pass totals "
@@ -109,6 +118,8 @@ class Layout:
             summed.update(dims, target.varies_along - set(statement.batch_dims))
         for target in self.targets:
             summed.update(target.summed)
+        self.added_up = summed | {dim for identity in self.identities for _, dim in identity.added_up}
+        summed.update(*(identity.summed for identity in self.identities))
         self.summed = [dim for dim in self.axes if dim in summed]
         self.batch = [dim for dim in self.axes if dim not in summed]
         self.shared_within = {
@@ -140,12 +151,17 @@ class Layout:
         dims.update(getattr(statement.same, "dims", ()))
         if statement.weighting == "inverse_covariance":
             dims.update(dim for dim in self.axes if twin(dim) in getattr(statement.covariance, "dims", ()))
-        for margin in statement.margins.values():
+        for margin in statement.every_margin.values():
             dims.update(dim for dim in self.axes if twin(dim) in getattr(margin.covariance, "dims", ()))
         return dims - set(statement.batch_dims)
 
-    def target(self, name: str) -> Target:
-        return next(target for target in self.targets if target.name == name)
+    def target(self, name: str) -> Target | Identity:
+        targets: list[Target | Identity] = [*self.targets, *self.identities]
+        return next(target for target in targets if target.name == name)
+
+    def totals_of(self, target: Target | Identity) -> xr.Variable:
+        """The values of a margin, with any draws in the order of the data's."""
+        return self._in_order_of_draws(align.dense(target.values.variable), target.values, target.what)
 
     def with_totals(self, margins: Mapping[str, Margin]) -> Layout:
         """Take other numbers for the margins, on the same labels."""
@@ -170,7 +186,10 @@ class Layout:
             selection=statement.hard if isinstance(statement.hard, dict) else None,
             shared=tuple(self.shared),
             intervals={
-                name: IntervalScale(quantile(interval.confidence), interval.scale)
+                name: IntervalScale(
+                    quantile(interval.confidence),
+                    interval.scale or ("linear" if name in statement.identities else None),
+                )
                 for name, interval in statement.intervals.items()
             },
         )
@@ -183,7 +202,8 @@ class Layout:
             self.axes,
             self.summed,
             self.data.variable,
-            [self._aligned_margin(target, known, is_lazy) for target in self.targets],
+            [self._aligned_margin(target, known, is_lazy) for target in self.targets]
+            + [identity.aligned(self.totals_of(identity)) for identity in self.identities],
             self.arguments | self._covariance(),
             draw_axis,
             self.shared_within,
@@ -204,7 +224,7 @@ class Layout:
             codes[dim] = known[first]
             if not waits:
                 strangers[dim] = first.matched.strangers
-        values = self._in_order_of_draws(align.dense(target.values.variable), target.values, target.what)
+        values = self.totals_of(target)
         arrays = {name: values if name == "values" else target.own(name) for name in OF_TOTALS}
         lacks_combinations = target.values.encoding.get(LACKS_COMBINATIONS, False)
         lacking = [dim for dim, found in codes.items() if found.chunks is not None or found.values.min() < 0]
@@ -278,9 +298,14 @@ class Layout:
         if self.draws is None:
             return None
         arrays = [self.data] + [target.values for target in self.targets]
+        arrays += [
+            own.values for own in self.statement.identities.values() if isinstance(own.values, xr.DataArray)
+        ]
         if isinstance(self.statement.measure, xr.DataArray):
             arrays.append(self.statement.measure)
         with_draws = [array for array in arrays if self.draws in array.dims]
+        if not with_draws and self.statement.is_joint:
+            return None
         if not with_draws:
             raise InputError(
                 f"{keyword('draws', self.draws)} is not a dim of the data: {text.labels(self.data.dims)}."

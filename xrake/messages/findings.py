@@ -80,8 +80,9 @@ def lines(model: Model, found: Finding, limit: int) -> list[str]:
     scales = model.scales.of(found.entries, found.columns, entries.grid.cells)
     out = []
     for number, (entry, column) in enumerate(zip(found.entries, found.columns, strict=True)):
-        given = text.number(found.given[number] / scales[number])
-        possible = text.number(found.possible[number] / scales[number] + 0.0)
+        offset = entries.offset_of(entry, column)
+        given = text.number(found.given[number] / scales[number] + offset)
+        possible = text.number(found.possible[number] / scales[number] + offset)
         pattern = _NUMBERS.get(found.kind, _GIVEN)
         if given == possible and pattern.startswith((" is", " went")):
             pattern = _GIVEN

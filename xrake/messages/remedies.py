@@ -151,6 +151,8 @@ def _why_no_cells(model: Model, found: Finding) -> list[str]:
         causes.append("The measure of their cells is 0, so those count toward no total.")
     if labelled.all():
         return causes
+    if all(target.expression is not None for target, _ in _margins_of(model, found)):
+        return ["There the terms of the function cancel, or all their cells are masked."]
     hints = [
         f"The data has {dim} labels that {target.what} lacks: {text.labels(labels)}. If one of those is meant, spell "
         "it the same in both."

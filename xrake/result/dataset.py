@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
@@ -18,17 +18,22 @@ from xrake.errors import InputError
 from xrake.labels import align
 from xrake.labels.origin import Origin, origin_of
 from xrake.labels.spelling import Labelled
-from xrake.layout.aligned import AlignedMargin
+from xrake.layout.aligned import Aligned, AlignedMargin
+from xrake.layout.identities import Identity
 from xrake.layout.layout import Layout
+from xrake.layout.targets import Target
 from xrake.names import listed, twin
 from xrake.result import companions, metadata
 from xrake.result.metadata import Attrs
 from xrake.result.schema import Role, Schema
 
 
-def build(layout: Layout, schema: Schema, arrays: Mapping[str, xr.Variable]) -> xr.Dataset:
+def build(
+    layout: Layout, schema: Schema, arrays: Mapping[str, xr.Variable], identities: Sequence[Identity]
+) -> xr.Dataset:
     """Label the arrays of a schema, whether they are in memory or lazy."""
-    attrs = _variable_attrs(layout, schema)
+    targets: list[Target | Identity] = [*layout.targets, *identities]
+    attrs = _variable_attrs(layout, schema, targets)
     variables: dict[Hashable, xr.Variable] = {}
     for name, (dims, _) in schema.variables.items():
         array = arrays[name]
@@ -45,8 +50,8 @@ def build(layout: Layout, schema: Schema, arrays: Mapping[str, xr.Variable]) -> 
     added = twin_coordinates(layout.data, schema.twinned or [])
     if layout.draw_source is not None and schema.sample_dim in layout.draw_source.coords:
         added[layout.draws] = layout.draw_source[layout.draws].variable
-    for margin in schema.aligned.margins:
-        added |= margin_coordinates(layout, margin)
+    for margin, target in zip(schema.aligned.margins, targets, strict=True):
+        added |= margin_coordinates(schema.aligned, margin, target.values)
     if added:
         result = result.assign_coords(added)
     result = with_every_ancestor(result, layout)
@@ -120,17 +125,20 @@ def twin_coordinates(source: xr.DataArray, dims: list[Hashable]) -> dict[Hashabl
     return {twin(dim): _renamed(source[dim], twin(dim)) for dim in dims if dim in source.coords}
 
 
-def margin_coordinates(layout: Layout, margin: AlignedMargin) -> dict[Hashable, xr.Variable]:
+def margin_coordinates(
+    aligned: Aligned, margin: AlignedMargin, totals: xr.DataArray
+) -> dict[Hashable, xr.Variable]:
     """Return the coordinates of those dims of a margin that take a new name in the result."""
-    target = layout.target(margin.name)
     coords = {}
-    for dim, axis in margin.result_axes(layout.axes).items():
-        if axis.dim != dim and dim in target.values.coords:
-            coords[axis.dim] = _renamed(target.values[dim], axis.dim)
+    for dim, axis in margin.result_axes(aligned.every_axis).items():
+        if axis.dim != dim and dim in totals.coords:
+            coords[axis.dim] = _renamed(totals[dim], axis.dim)
     return coords
 
 
-def _variable_attrs(layout: Layout, schema: Schema) -> dict[Hashable, Attrs]:
+def _variable_attrs(
+    layout: Layout, schema: Schema, targets: Sequence[Target | Identity]
+) -> dict[Hashable, Attrs]:
     """Return the attributes of every variable that the result may have."""
     attrs = metadata.describe(layout.data, schema.variables)
     attrs |= {
@@ -144,7 +152,7 @@ def _variable_attrs(layout: Layout, schema: Schema) -> dict[Hashable, Attrs]:
         "shrink": {"long_name": "share of the diagonal in the covariance of the errors", "units": "1"},
         "uncovered": {"long_name": "share of the observed data that lies under no total", "units": "1"},
     }
-    for target in layout.targets:
+    for target in targets:
         name = target.name
         units = {}
         squared_units = {}
@@ -188,7 +196,7 @@ def _global_attrs(layout: Layout, schema: Schema) -> Attrs:
         "aggregate": layout.aggregate,
         "hierarchy": list(statement.hierarchy or ()),
         "hard": statement.hard if isinstance(statement.hard, dict | list | bool) else None,
-        "margins": list(statement.margins),
+        "margins": list(statement.every_margin),
         "skipped": _of_the_tables(layout, lambda origin: "; ".join(origin.skipped)),
         "table_layouts": _of_the_tables(layout, lambda origin: origin.layout),
     }
@@ -198,7 +206,7 @@ def _global_attrs(layout: Layout, schema: Schema) -> Attrs:
 
     rounding = "random" if request.integers == "random" else "nearest"
     optional = {
-        "uncertainty": request.uncertainty if statement.is_uncertain else None,
+        "uncertainty": request.uncertainty if schema.aligned.is_uncertain else None,
         "draws": None if layout.draws is None else str(layout.draws),
         "samples": schema.sizes.get(schema.sample_dim),
         "distribution": None if request.distribution == "normal" else request.distribution,
@@ -213,9 +221,12 @@ def _global_attrs(layout: Layout, schema: Schema) -> Attrs:
     }
     attrs |= {name: value for name, value in optional.items() if value}
 
-    summed = ", ".join(map(str, layout.summed))
-    attrs["history"] = f"xrake {__version__}: raked over {summed} ({layout.loss.name} loss)"
+    attrs["history"] = history(layout.summed, layout.loss.name)
     return attrs
+
+
+def history(dims: Sequence[Hashable], loss: str) -> str:
+    return f"xrake {__version__}: raked over {', '.join(map(str, dims))} ({loss} loss)"
 
 
 def _of_the_tables(layout: Layout, words: Callable[[Origin], str]) -> list[str]:

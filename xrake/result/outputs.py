@@ -92,6 +92,8 @@ def variables(
         target = margin.target
         for kind, values in by_total.items():
             of_margin = np.ascontiguousarray(values[span])
+            if margin.offset is not None and kind in ("fitted", "given", "variance"):
+                of_margin = of_margin + margin.offset * (kind != "variance")
             out[f"{kind}_{target.name}"] = margin.write(of_margin, fill=unmatched_fill(kind, target))
 
     # Those with one value for each problem of the batch.

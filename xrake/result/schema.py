@@ -14,6 +14,7 @@ from xrake.core.machine import memory
 from xrake.errors import InputError
 from xrake.labels import text
 from xrake.layout.aligned import Aligned
+from xrake.layout.stack import ENTRY
 from xrake.names import listed, twin
 from xrake.options import Request
 
@@ -108,6 +109,11 @@ class Schema:
 
     def _suggest_blocks(self, dims: list[Hashable]) -> str:
         """Word a request for a covariance without the longest dim. It is empty if no dim would be left."""
+        if ENTRY in dims:
+            return (
+                f"for those between the variables at each label, with {keyword('return_covariance', [])}"
+                * (len(dims) > 1)
+            )
         shorter = sorted(dims, key=lambda dim: self.sizes[dim])[:-1]
         if not shorter:
             return ""
@@ -117,12 +123,15 @@ class Schema:
     def _named_dims(self, wanted: object) -> list[Hashable]:
         """Return the dims that `return_covariance` names, in the order of the data."""
         names = listed(wanted)
-        if not names or not all(isinstance(name, Hashable) and name in self.aligned.axes for name in names):
+        known = [dim for dim in self.aligned.every_axis if dim != ENTRY]
+        if not (names or self.aligned.stack) or not all(
+            isinstance(name, Hashable) and name in (*known, ENTRY) for name in names
+        ):
             raise InputError(
                 f"{keyword('return_covariance', wanted)} is not 'auto', True, False, or names among the dims "
-                f"{text.labels(self.aligned.dims)}."
+                f"{text.labels(known)}."
             )
-        return [dim for dim in self.aligned.dims if dim in names]
+        return [dim for dim in self.aligned.dims if dim in names or dim == ENTRY]
 
     def _sample_dim(self) -> Hashable | None:
         """Choose the dim of the Monte Carlo samples, if there are any, and add it to `sizes`."""
@@ -180,7 +189,7 @@ class Schema:
             out["role"] = (dims, np.int8)
 
         for target in aligned.margins:
-            axes = target.result_axes(aligned.axes).values()
+            axes = target.result_axes(aligned.every_axis).values()
             self.sizes |= {axis.dim: axis.size for axis in axes}
             margin_dims = tuple(axis.dim for axis in axes)
             out[f"fitted_{target.name}"] = (margin_dims, float)
@@ -213,7 +222,15 @@ class Schema:
         own = {*aligned.data.dims, *aligned.names}
         added: set[Hashable] = {*self.variables, "observed", *map(twin, self.twinned or ())}
         for target in aligned.margins:
-            added |= {axis.dim for dim, axis in target.result_axes(aligned.axes).items() if axis.dim != dim}
+            added |= {
+                axis.dim for dim, axis in target.result_axes(aligned.every_axis).items() if axis.dim != dim
+            }
+        # The names of several variables take a prefix.
+        added -= (
+            {"observed", *(name for name, (dims, _) in self.variables.items() if ENTRY in dims)}
+            if aligned.stack
+            else set()
+        )
         clashes = sorted(map(str, own & added))
         if clashes:
             raise InputError(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Callable, Iterable
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from xrake.labels import align, html, text
 from xrake.result import warned
 from xrake.result.moves import entry_figures, is_relative, shown_units
 from xrake.result.schema import Role
-from xrake.result.views import margin_names, require, variance_of
+from xrake.result.views import OF_A_MARGIN, margin_names, of_variable, require, variable_names, variance_of
 
 _EVENTS = ("reconciled", "skipped", "spread")
 """The roles whose totals are listed by label, and not only counted."""
@@ -84,6 +84,8 @@ class Summary:
         The ``labels`` of the observations that moved by the most standard errors, and that ``score``.
     confidence : float or None
         That of any limits, which each entry of `moved` then has as ``lower`` and ``upper``.
+    variables : list of str
+        The names of the variables, if several were raked. `variance_ratio` is then the median of theirs.
     """
 
     sizes: dict[str, int]
@@ -111,6 +113,7 @@ class Summary:
     degrees_of_freedom: int | None = None
     conflicts: list[dict[str, Any]] = field(default_factory=list)
     confidence: float | None = None
+    variables: list[str] = field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
         """The same figures as plain values, ready for JSON; None stands for NaN."""
@@ -147,7 +150,7 @@ class Summary:
         shape = " x ".join(f"{size:,} {dim}" for dim, size in self.sizes.items())
         settings = ", ".join(f"{key}={value}" for key, value in self.settings.items())
         rows = {
-            "Raked": _joined(shape, settings) or "one entry",
+            "Raked": _joined(", ".join(self.variables), shape, settings) or "one entry",
             "Problems": _joined(
                 _counts(self.problems), f"iterations: {self.iterations}" * bool(self.problems)
             ),
@@ -219,18 +222,24 @@ def _counts(counts: dict[str, int]) -> str:
 
 def summarize(result: xr.Dataset, top: int = 5) -> Summary:
     """Summarise a result, with the `top` entries that moved most."""
+    if names := variable_names(result):
+        return _of_several(result, names, top)
     require(result, "raked", "observed")
+    return _summary(result, _figures(result, top).compute(), top)
+
+
+def _figures(result: xr.Dataset, top: int) -> xr.Dataset:
+    """All that a summary needs of the values. Computed together, they share one solve of a lazy result."""
     if (variance := variance_of(result)) is not None:
         result = result.assign(variance=variance)
+    of_margins = [*margin_names(result, "role"), *margin_names(result, "score")]
+    small = result[[*of_margins, *(name for name in _OF_A_PROBLEM if name in result)]].reset_coords(drop=True)
+    return xr.merge([_entry_figures(result, top), small], combine_attrs="override", compat="override")
+
+
+def _summary(result: xr.Dataset, figures: xr.Dataset, top: int) -> Summary:
     margin_roles = margin_names(result, "role")
     scores = margin_names(result, "score")
-
-    # These are computed together, so that they share one solve of a lazy result.
-    reduced = _entry_figures(result, top)
-    small = result[[*margin_roles, *scores, *(name for name in _OF_A_PROBLEM if name in result)]]
-    small = small.reset_coords(drop=True)
-    figures = xr.merge([reduced, small], combine_attrs="override", compat="override").compute()
-
     role_names = ["role", *margin_roles] if "role" in result else margin_roles
     totals, events = _count_roles(result, figures, role_names)
     problems = {}
@@ -277,6 +286,57 @@ def summarize(result: xr.Dataset, top: int = 5) -> Summary:
         confidence=float(result.attrs["confidence"])
         if "confidence" in result.attrs and "raked_lower" in result
         else None,
+    )
+
+
+def _of_several(result: xr.Dataset, names: list[str], top: int) -> Summary:
+    """Join the summaries of the variables. The identities count with the first."""
+    of_identities = [key for kind in OF_A_MARGIN for key in margin_names(result, kind)]
+    results = [
+        of_variable(result.drop_vars(of_identities * bool(number)), name) for number, name in enumerate(names)
+    ]
+    for own in results:
+        require(own, "raked", "observed")
+    figures = [_figures(own, top) for own in results]
+    if any(own.chunks for own in result.data_vars.values()):
+        import dask
+
+        figures = list(dask.compute(*figures))
+    parts = {
+        name: _summary(own, found, top) for name, own, found in zip(names, results, figures, strict=True)
+    }
+    summaries = list(parts.values())
+    first = summaries[0]
+
+    def named(field: str) -> list[dict[str, Any]]:
+        return [
+            entry | {"labels": f"{name} at {entry['labels']}".removesuffix(" at ")}
+            if not entry["labels"].startswith("margin ")
+            else entry
+            for name, part in parts.items()
+            for entry in getattr(part, field)
+        ]
+
+    factors = [factor for part in summaries for factor in part.factors or ()]
+    ratios = [part.variance_ratio for part in summaries if part.variance_ratio is not None]
+    events = {key: [label for part in summaries for label in part.events.get(key, [])] for key in _EVENTS}
+    roles = dict.fromkeys(role for part in summaries for role in part.totals)
+    return replace(
+        first,
+        variables=names,
+        sizes={dim: size for part in summaries for dim, size in part.sizes.items()},
+        totals={role: sum(part.totals.get(role, 0) for part in summaries) for role in roles},
+        events={key: labels[: text.SHOWN] for key, labels in events.items() if labels},
+        negative=sum(part.negative for part in summaries),
+        imputed=sum(part.imputed for part in summaries),
+        unknown=sum(part.unknown for part in summaries),
+        moved=sorted(named("moved"), key=lambda entry: -abs(entry["raked"] - entry["observed"]))[:top],
+        conflicts=sorted(named("conflicts"), key=lambda entry: -abs(entry["score"]))[:top],
+        variance_ratio=_median(np.array(ratios)),
+        relative=all(part.relative for part in summaries),
+        units=first.units if all(part.units == first.units for part in summaries) else "",
+        factors=(min(factors), max(factors)) if factors else None,
+        effective_sample_size=None,
     )
 
 

@@ -8,7 +8,41 @@ import numbers
 import xarray as xr
 
 from xrake.errors import InputError
+from xrake.labels import text
 from xrake.result.metadata import FORMAT
+
+OF_A_MARGIN = ("fitted", "given", "multiplier", "role", "variance", "score")
+"""The kinds of variable that a margin has in a result."""
+
+_OF_THE_DATA = (
+    "raked observed observed_variance variance standard_error raked_lower raked_upper covariance raked_draws rounded "
+    "multiplier role"
+).split()
+
+
+def variable_names(result: xr.Dataset) -> list[str]:
+    """List the variables of a joint result that it still has. There are none in the result of one."""
+    names = json.loads(result.attrs.get("variables", "[]")) if "xrake_format" in result.attrs else []
+    return [name for name in names if f"{name}_raked" in result]
+
+
+def of_variable(result: xr.Dataset, name: str) -> xr.Dataset:
+    """Take one variable from a joint result, under the names that it would have alone."""
+    if name not in variable_names(result):
+        raise InputError(
+            f"The result has no raked variable {name!r}. It has {text.labels(variable_names(result)) or 'no names'}."
+        )
+    names = json.loads(result.attrs["variables"])
+    kinds = [*_OF_THE_DATA, *(own for kind in OF_A_MARGIN for own in sorted(_of_margins(result, kind)))]
+    own = {f"{name}_{kind}": kind for kind in kinds if f"{name}_{kind}" in result}
+    others = {
+        f"{other}_{kind}"
+        for other in names
+        for kind in [*kinds, *(f"{second}_covariance" for second in names)]
+    }
+    part = result[[key for key in result.data_vars if key in own or key not in others]].rename_vars(own)
+    part.attrs = {key: value for key, value in result.attrs.items() if key != "variables"}
+    return part
 
 
 def require_format(result: xr.Dataset, what: str) -> None:
@@ -23,6 +57,10 @@ def require_format(result: xr.Dataset, what: str) -> None:
 def require(result: xr.Dataset, *names: str) -> None:
     """Refuse a Dataset that is not a result of raking in a known format, or that has lost some variables."""
     require_format(result, "The result")
+    if "raked" not in result and (several := variable_names(result)):
+        raise InputError(
+            f"This is the result of several variables. Take one, as in result.rake[{several[0]!r}]."
+        )
     lacking = " and ".join(repr(name) for name in names if name not in result)
     if lacking and ("xrake_format" in result.attrs or "raked" in result):
         raise InputError(f"This part of a result lacks {lacking}. Keep that when you select its variables.")

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
+import functools
+from collections.abc import Callable, Hashable
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 import xarray as xr
@@ -17,11 +18,13 @@ from xrake.result.moves import has_both_signs, is_relative, shown_units
 from xrake.result.plot.lettering import load_pyplot, set_ticks, word
 from xrake.result.plot.mesh import mesh_map, mesh_of
 from xrake.result.plot.panels import Keywords, Panels, colour_limit, groups_by, heat_map, merged_style
-from xrake.result.views import require, variance_of
+from xrake.result.views import of_variable, require, variable_names, variance_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.container import ErrorbarContainer
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
 
 _MOST_INTERVALS = 2000
 """More intervals than this would outnumber the pixels across a figure."""
@@ -34,6 +37,24 @@ _SLOT_WIDTH = 0.7
 
 _ROUNDING = (1e-6, 1e-12)
 """Moves under these shares of a value may be the rounding of totals in float32, or of the solve in float64."""
+
+
+def _for_each_variable(method: _Method) -> _Method:
+    """Of a result of several variables, draw each on the given `ax` or in a figure of its own, and list what is drawn."""
+
+    @functools.wraps(method)
+    def draw(self: ResultPlots, **options: Any) -> Any:
+        names = variable_names(self._dataset)
+        drawn = []
+        for name in names:
+            pyplot = load_pyplot()
+            is_in_use = options.get("ax") is None and pyplot.get_fignums() and pyplot.gcf().axes
+            if is_in_use:
+                pyplot.figure()
+            drawn.append(method(ResultPlots(of_variable(self._dataset, name)), **options))
+        return drawn if names else method(self, **options)
+
+    return cast(_Method, draw)
 
 
 class ResultPlots:
@@ -51,6 +72,7 @@ class ResultPlots:
         require(self._dataset, "raked", "observed")
         return self._dataset
 
+    @_for_each_variable
     def scatter(
         self, *, ax: Axes | None = None, hue: Hashable = None, col: Hashable = None, **kwargs: Any
     ) -> Any:
@@ -88,6 +110,7 @@ class ResultPlots:
         ylabel = _axis_label(data["raked"], "raked")
         return panels.finish(artist, xlabel, ylabel, legend=hue)
 
+    @_for_each_variable
     def intervals(
         self,
         *,
@@ -130,6 +153,7 @@ class ResultPlots:
         ylabel = f"{_axis_label(data['raked'])}, {100 * level:g}% interval"
         return panels.finish(artist, xlabel, ylabel, legend=hue or "")
 
+    @_for_each_variable
     def adjustment(self, *, relative: bool | None = None, **kwargs: Any) -> Any:
         """Map how far each entry moved: a map for a grid or a mesh, a heat map for a table, a line for one dim.
 
