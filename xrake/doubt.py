@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from enum import IntEnum
@@ -67,10 +67,15 @@ MEANINGS = {
 
 @dataclass
 class Record:
-    """The doubts raised so far: their messages, each once, and the bits of their kinds."""
+    """The doubts raised so far: their messages, each once, and the bits of their kinds.
+
+    One that `is_quiet` gives no warning, and keeps the first message of each kind `unsaid`.
+    """
 
     messages: list[str] = field(default_factory=list)
     bits: int = 0
+    is_quiet: bool = False
+    unsaid: dict[Doubt, str] = field(default_factory=dict)
 
 
 _RECORD: ContextVar[Record | None] = ContextVar("record", default=None)
@@ -95,9 +100,21 @@ def raised() -> int:
 def doubt(kind: Doubt, message: str) -> None:
     """Warn, and keep the message for the result. One that is already kept is not repeated."""
     record = _RECORD.get()
+    if record is not None and record.is_quiet:
+        record.unsaid.setdefault(kind, message)
+        return
     if record is not None:
         if for_python(message) in record.messages:
             return
         record.messages.append(for_python(message))
         record.bits |= kind
     warn(message)
+
+
+def repeat_doubts(records: Iterable[Record]) -> None:
+    """Raise the first doubt of each kind that some quiet records hold."""
+    first: dict[Doubt, str] = {}
+    for record in records:
+        first = record.unsaid | first
+    for kind, message in first.items():
+        doubt(kind, message)

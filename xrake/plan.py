@@ -22,6 +22,10 @@ _LOG = logging.getLogger("xrake")
 
 _LEAST_CELLS = 200_000
 """Below this, stating a problem in memory a second time costs more than the two passes save."""
+_LEAST_IN_PARTS = 2**22
+_FEWEST_PARTS = 8
+"""From so many entries, in so many problems, a batch is quicker in parts than its arrays are to allocate."""
+
 _LEAST_SHRINK = 4
 """In memory, the table of classes must be this many times smaller than the data."""
 
@@ -30,6 +34,7 @@ class Route(Enum):
     """The ways from a call to its systems."""
 
     WHOLE = "all the cells of a problem at once"
+    IN_PARTS = "a part of the batch at a time"
     COLLAPSED = "two passes over the cells, around a solve of their classes"
     ITERATED = "Newton across the chunks"
 
@@ -49,6 +54,8 @@ def choose_route(aligned: Aligned, schema: Schema | None = None, cuts: Cuts | No
     Otherwise it is solved whole if one task can hold it, and else iterated on across the chunks.
     """
     route, reason = _choose(aligned, schema, cuts)
+    if route == Route.WHOLE and cuts is None and _suits_parts(aligned, schema):
+        route, reason = Route.IN_PARTS, "a large batch has an uncertainty"
     if schema is not None:
         _LOG.debug("route: %s%s, since %s", route.value, "" if cuts is None else ", on chunks", reason)
     return route
@@ -86,6 +93,18 @@ def _choose(aligned: Aligned, schema: Schema | None, cuts: Cuts | None) -> tuple
             + "."
         )
     return Route.ITERATED, "no task can hold a problem"
+
+
+def _suits_parts(aligned: Aligned, schema: Schema | None) -> bool:
+    """Whether the problems are many and small. Random numbers would depend on the parts."""
+    if aligned.data.size < _LEAST_IN_PARTS or aligned.is_sparse or not aligned.is_uncertain:
+        return False
+    if (
+        max((aligned.axes[dim].size for dim in aligned.batch), default=1) < _FEWEST_PARTS
+        or "covariance" in aligned.arguments
+    ):
+        return False
+    return schema is None or not (schema.twinned is not None or schema.sample_dim or schema.request.integers)
 
 
 def _has_few_classes(aligned: Aligned, cuts: Cuts | None) -> bool:

@@ -16,6 +16,7 @@ from xrake.arguments.statement import state
 from xrake.assembly.design import read_design
 from xrake.checks import answer, registry
 from xrake.checks.check import settle
+from xrake.chunked import parts
 from xrake.chunked.slabs import Collapsed
 from xrake.core.losses import Power
 from xrake.correlations import Residuals, Smooth
@@ -130,8 +131,12 @@ class Problem:
         with recording(Record()) as self._doubts:
             self._state(data, margins, options, name)
             self._aligned = self._whole.aligned(self._whole.is_lazy)
-        # Either way the values are read, so that bad ones are refused now.
-        if not self._whole.is_lazy and self._collapsed is None:
+        if self._whole.is_lazy:
+            return
+        # The values are read, so that bad ones are refused now, unless each part of a large batch reads its own.
+        if choose_route(self._aligned) == Route.IN_PARTS:
+            self._settle_doubts(self._aligned)
+        elif self._collapsed is None:
             self._model  # noqa: B018
 
     def _state(self, data: Any, margins: Margins, options: Mapping[str, Any], name: Any) -> None:
@@ -226,7 +231,10 @@ class Problem:
         return warned.keep(self._result(schema, variables), record)
 
     def _in_memory(self, schema: Schema) -> dict[str, xr.Variable]:
-        if choose_route(self._aligned, schema) == Route.COLLAPSED:
+        route = choose_route(self._aligned, schema)
+        if route == Route.IN_PARTS:
+            variables, ledger = parts.solve(schema)
+        elif route == Route.COLLAPSED:
             assert self._collapsed is not None
             variables, ledger = self._collapsed.solve(schema, may_have_changed=self._keeps_solutions)
         else:

@@ -13,6 +13,8 @@ from xarray.groupers import BinGrouper
 
 import xrake
 from tests import identities
+from tests.benchmarks.identities import accounts as large_accounts
+from tests.benchmarks.identities import water
 from xrake import InputError, Margin
 
 NAMES = ["supply", "use"]
@@ -280,3 +282,82 @@ def test_a_problem_pickles_without_its_function(accounts, flows):
 
 def balance(d):
     return d["supply"].sum("industry") - d["use"].sum("user")
+
+
+@pytest.mark.parametrize("weights", ["inverse_variance", None, "uneven"])
+@pytest.mark.parametrize("soft", [np.inf, 0.5])
+@pytest.mark.parametrize("has_gaps", [False, True])
+def test_the_band_agrees_with_the_general_path(weights, soft, has_gaps, caplog):
+    data, variance = water(rows=6, months=9)
+    data = data.astype(float).where((data.lat > 0) | (not has_gaps))
+    data["storage"][3, 2] *= np.nan if has_gaps else 1
+    variance["rain"][4] = 0
+    closes = Margin(
+        1.0,
+        of=lambda d: d.rain - d.evaporation - d.runoff - d.storage.diff("time"),
+        weights=soft,
+        variance=3.0,
+    )
+    totals = xr.Dataset({"rain": (data.rain + 1).where(data.time.dt.month < 2)})
+    options = {
+        "loss": "quadratic",
+        "variance": variance,
+        "weights": 1 / (1 + variance) if weights == "uneven" else weights,
+    }
+    with caplog.at_level("DEBUG", "xrake"):
+        found = data.rake(list(data), [closes, totals], return_covariance=False, **options)
+    assert "banded least squares solves" in caplog.text
+    expected = data.rake(list(data), [closes, totals], return_covariance=False, method="newton", **options)
+    for name in set(found) - {"iterations", "residual"}:
+        assert_allclose(found[name], expected[name], rtol=1e-8, atol=1e-8, err_msg=name)
+
+
+def test_the_band_carries_draws_and_gives_covariances():
+    data, variance = water(rows=6, months=4)
+    closes = Margin(0, of=lambda d: d.rain - d.evaporation - d.runoff - d.storage.diff("time"))
+    draws = data + xr.DataArray(np.random.default_rng(0).normal(size=5), dims="draw")
+    for given, options in ((data, {"variance": variance}), (draws, {"draws": "draw"})):
+        found, expected = (
+            given.rake(list(data), closes, loss="quadratic", method=own, **options)
+            for own in ("auto", "newton")
+        )
+        assert_allclose(found.rain_storage_covariance, expected.rain_storage_covariance, atol=1e-9)
+
+
+@pytest.mark.parametrize("surplus", [0, 50])
+def test_balancing_agrees_with_the_general_path(surplus, caplog):
+    flows = large_accounts(150)
+    flows[3, :40], flows[5, 7] = 0, np.nan
+    margins = [
+        Margin(surplus * xr.DataArray(np.tile([1, -1], 75), {"payee": flows.payee.values}), of=net),
+        1e6,
+    ]
+    with caplog.at_level("DEBUG", "xrake"):
+        found = flows.rake(margins, variance=flows)
+    assert "balancing solves" in caplog.text
+    expected = flows.rake(margins, variance=flows, method="newton")
+    for name in ("raked", "variance"):
+        assert_allclose(found[name], expected[name], rtol=1e-7)
+
+
+def test_a_large_batch_is_the_same_in_parts(monkeypatch, caplog):
+    data, variance = water(rows=5, months=6)
+    totals = data.rain.sum("time").isel(lon=slice(None, None, -1)) * xr.where(data.lon < 7, 1.0, 300.0)
+    margins = [
+        Margin(0, of=lambda d: d.rain - d.evaporation - d.runoff - d.storage.diff("time")),
+        Margin(xr.Dataset({"rain": totals.isel(lon=slice(None, None, -1))}), weights=1.0, variance=1e4),
+    ]
+    results = []
+    for least in (np.inf, 1):
+        monkeypatch.setattr("xrake.plan._LEAST_IN_PARTS", least)
+        monkeypatch.setattr("xrake.chunked.parts._ENTRIES", 300)
+        with (
+            pytest.warns(xrake.RakeWarning, match="sources conflict") as caught,
+            caplog.at_level("DEBUG", "xrake"),
+        ):
+            results.append(
+                data.rake(list(data), margins, variance=variance, return_covariance=False, **SQUARES)
+            )
+        assert len(caught) == 1
+    assert "a part of the batch" in caplog.text
+    xr.testing.assert_allclose(*(own.drop_vars(["iterations", "residual"]) for own in results), atol=1e-7)

@@ -12,6 +12,7 @@ from xrake.assembly.entries import Entries
 from xrake.assembly.validation import check_bounds, check_values, check_weights, fill_weights, refuse
 from xrake.assembly.values import lengths, read_argument, read_margins, read_values, stack
 from xrake.core.arrays import Array, times
+from xrake.core.operators.combined import CombinedFamily
 from xrake.core.system import Side, System
 from xrake.errors import InputError
 
@@ -229,7 +230,7 @@ def _dropped(entries: Entries, totals: Side, absent: Array) -> Array | None:
 def _check_coefficients(entries: Entries, absent: Array) -> None:
     """Refuse a coefficient that is not finite on a cell that exists. On an absent cell, zero it in place."""
     for family in entries.operator.families:
-        matrix = family.coefficients
+        matrix = None if isinstance(family, CombinedFamily) else family.coefficients
         # Only finite coefficients are kept dense.
         if matrix is None or isinstance(matrix, np.ndarray) or np.isfinite(matrix.data).all():
             continue

@@ -18,7 +18,9 @@ from xrake.advice import keyword
 from xrake.assembly.grid import Grid
 from xrake.assembly.margin_rows import MarginRows
 from xrake.core.arrays import Array, incidence, index_type, rank_within, times
+from xrake.core.operators.combined import CombinedFamily
 from xrake.core.operators.family import Family
+from xrake.core.operators.tensor import Shape
 from xrake.errors import InputError
 from xrake.labels import align
 from xrake.layout.aligned import Aligned, AlignedMargin
@@ -282,13 +284,13 @@ def _family(terms: list[_Term], sizes: Mapping[Hashable, int], grid: Grid, may_b
     ):
         return Family(count, np.where(factor > 0, rows[0], -1))
 
-    cells = np.arange(grid.cells, dtype=dtype).reshape(grid.shape)
-    parts = []
+    parts: dict[Shape, sp.csc_array] = {}
     for term, row in zip(terms, rows, strict=True):
-        factor, row, cell = np.broadcast_arrays(term.factor, row, cells)
+        shape = np.broadcast_shapes(term.factor.shape, row.shape)
+        shape = shape[len(shape) - len(grid.shape) :]
+        places = np.arange(math.prod(shape), dtype=dtype).reshape(shape)
+        factor, row, place = np.broadcast_arrays(term.factor, row, places)
         is_used = factor != 0
-        parts.append((factor[is_used], row[is_used], cell[is_used]))
-    factor, row, cell = map(np.concatenate, zip(*parts, strict=True))
-    matrix = sp.csc_array((factor, (row, cell)), shape=(count, grid.cells))
-    matrix.eliminate_zeros()
-    return Family(count, coefficients=matrix)
+        part = sp.csc_array((factor[is_used], (row[is_used], place[is_used])), shape=(count, places.size))
+        parts[shape] = parts[shape] + part if shape in parts else part
+    return CombinedFamily(count, grid.shape, parts)

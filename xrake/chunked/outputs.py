@@ -10,11 +10,9 @@ from numpy.typing import DTypeLike
 from xrake.labels import align
 from xrake.result.outputs import unmatched_fill
 from xrake.result.schema import Schema
+from xrake.result.views import OF_A_MARGIN
 
 SHAPED_LIKE_THE_DATA = ("raked", "variance", "standard_error", "observed_variance")
-
-_OF_A_MARGIN = ("fitted", "given", "multiplier", "role", "variance", "score")
-"""The first words of the variables that a margin has."""
 
 Pick = Callable[[str, dict[Hashable, int], DTypeLike], xr.Variable]
 """Gives a variable as the tasks found it, from its name, its sizes there and its type."""
@@ -26,7 +24,7 @@ def variable_of(schema: Schema, name: str, pick: Pick) -> xr.Variable:
     sizes = schema.sizes
     dims, dtype = schema.variables[name]
     kind, _, margin = name.partition("_")
-    target = next((t for t in aligned.margins if t.name == margin and kind in _OF_A_MARGIN), None)
+    target = next((t for t in aligned.margins if t.name == margin and kind in OF_A_MARGIN), None)
     axes = {} if target is None else target.result_axes(aligned.every_axis)
     renamed = {axis.dim: dim for dim, axis in axes.items() if dim in aligned.batch and axis.dim != dim}
     dims_in_task = [renamed.get(dim, dim) for dim in dims]
@@ -34,4 +32,4 @@ def variable_of(schema: Schema, name: str, pick: Pick) -> xr.Variable:
     if target is not None and renamed:
         order = {dim: align.inverse(target.kept[dim], sizes[own]) for own, dim in renamed.items()}
         variable = align.reorder(variable, order, unmatched_fill(kind, target))
-    return xr.Variable(dims, variable.data.astype(dtype))
+    return xr.Variable(dims, variable.data.astype(dtype, copy=False))

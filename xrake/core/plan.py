@@ -26,7 +26,7 @@ from xrake.core.reductions.shares import scale_shares
 from xrake.core.reductions.split import split_cells
 from xrake.core.reductions.ties import merge_ties
 from xrake.core.solution import Solution, Undo
-from xrake.core.solvers import correlated, iterations, scaling, smooth, stagewise
+from xrake.core.solvers import balancing, banded, correlated, iterations, scaling, smooth, stagewise
 from xrake.core.solvers.certificate import explain
 from xrake.core.solvers.solver import Presolved, Solver, Whole
 from xrake.core.system import Settings, System
@@ -57,7 +57,7 @@ REDUCTIONS = (
 )
 _WRAPPERS = (correlated.LEAST_SQUARES, stagewise.STAGEWISE)
 """These solve a series of simpler systems."""
-_SHORTCUTS = (scaling.CLOSED_FORM, scaling.FITTING)
+_SHORTCUTS = (scaling.CLOSED_FORM, scaling.FITTING, balancing.BALANCING)
 """These find one factor for each total, and give nothing unless that meets them all."""
 _ITERATIONS = (
     smooth.SPLINE,
@@ -88,7 +88,7 @@ def solve(system: System, settings: Settings, start: Array | None = None) -> Sol
             "or 'auto'."
         )
 
-    solution = _first_solution((*_WRAPPERS, *_SHORTCUTS), Whole(system, settings, solve))
+    solution = _first_solution((*_WRAPPERS, *_SHORTCUTS, banded.BANDED), Whole(system, settings, solve))
     if solution is None:
         start = None if start is None else start.reshape(system.totals.observed.shape)
         solution = _after_presolve(system, settings, start)

@@ -244,6 +244,8 @@ def _uncovered(model: Model, roles: Array) -> Array:
             return np.zeros((operator.components.count, n_columns))
 
     covered = _covered(operator, used)
+    if covered.min() == 1:
+        return np.zeros((operator.components.count, n_columns))
     sizes = np.abs(model.system.cells.observed, dtype=float)
     if model.dropped is not None:
         sizes = np.where(model.dropped, np.abs(model.observed[0] * model.scales.cells), sizes)

@@ -93,6 +93,8 @@ class Redundancy:
         change = np.where(self.hard[:, :, None], change, 0.0)
         if self._has_coefficients and coefficient_rows(self.rows) is None:
             found, is_trusted = self._project(self._all_rows, change)
+            if not is_trusted.all() and self._read_sizes is not None:
+                found, is_trusted = self._project(self._involved_rows, change * self.involved[:, :, None])
             if is_trusted.all():
                 return found
             return np.where(is_trusted[self.rows.components.totals, :, None], found, self._of_plain(change))
@@ -157,6 +159,10 @@ class Redundancy:
     @cached_property
     def _all_rows(self) -> KKT:
         return self._system(self.hard)
+
+    @cached_property
+    def _involved_rows(self) -> KKT:
+        return self._system(self.involved)
 
     @cached_property
     def _plain_rows(self) -> KKT:

@@ -22,7 +22,19 @@ def rank(operator: Operator, totals: Array, cells: Array) -> Array:
     Then it is Hutchinson's (1990) estimate, whose error is at most the root of a sixth of their number.
     """
     if (totals == totals[:, :1]).all() and (cells == cells[:, :1]).all():
-        totals, cells = totals[:, :1], cells[:, :1]
+        return _rank(operator, totals[:, :1], cells[:, :1])
+    # A batch has few patterns, such as land and sea.
+    packed = np.ascontiguousarray(np.packbits(np.concatenate([totals, cells]), axis=0).T)
+    _, first, pattern = np.unique(
+        packed.view(f"V{packed.shape[1]}").ravel(), return_index=True, return_inverse=True
+    )
+    runs = slices(len(first), len(totals) ** 2, _MOST_EXACT)
+    return np.concatenate(
+        [_rank(operator, totals[:, first[run]], cells[:, first[run]]) for run in runs], axis=1
+    )[:, pattern]
+
+
+def _rank(operator: Operator, totals: Array, cells: Array) -> Array:
     totals = totals & operator.holds_any(cells)
     count = operator.components.reduce(np.add, totals * 1.0)
     if not totals.any():

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from xrake.core.arrays import Array, incidence, spans_of
+from xrake.core.operators.combined import CombinedFamily
 from xrake.core.operators.family import Family
 from xrake.core.operators.nested import NestedSums
 from xrake.core.operators.tensor import AxisSums, Shape
@@ -179,9 +180,13 @@ class Operator:
 
     def reaches(self, chosen: Array) -> Array:
         """Mark the cells that lie under any of the chosen totals, by (cell, problem)."""
+        if chosen.shape[1] > 1 and (chosen == chosen[:, :1]).all():
+            return self.reaches(chosen[:, :1]).repeat(chosen.shape[1], axis=1)
         covered = np.zeros((*self.shape, chosen.shape[1]), bool)
         for family, span in zip(self.families, self.spans, strict=True):
-            if family.codes is None:
+            if isinstance(family, CombinedFamily):
+                covered |= family.holds(chosen[span])
+            elif family.codes is None:
                 reached = family.abs_rmatvec(chosen[span].astype(float)) > 0
                 covered |= reached.reshape(covered.shape)
             elif chosen[span].any():

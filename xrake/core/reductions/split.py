@@ -50,7 +50,11 @@ class _Parts:
             if family is split:
                 return Family(family.size, regions)
             if family.codes is None:
-                return replace(family, coefficients=sp.csc_array(family.coefficients)[:, cells])
+                return Family(
+                    family.size,
+                    coefficients=sp.csc_array(family.coefficients)[:, cells],
+                    is_split=family.is_split,
+                )
             return replace(family, codes=np.broadcast_to(family.codes, operator.shape).ravel()[cells])
 
         whole = operator.components

@@ -71,7 +71,7 @@ class ScaledTable:
         extrapolates = settings.method != "ipf"
         default_limit = _MOST_SWEEPS if extrapolates else MAX_SWEEPS
         limit = settings.max_iter or default_limit
-        anderson = _Anderson()
+        anderson = Anderson()
         best = np.inf
         stalled = 0
         for sweeps in range(1, limit + 1):
@@ -130,6 +130,11 @@ class ScaledTable:
                 return np.nan
             errors.append(np.abs(ratio(old, new, 1.0) - 1).max())
         return float(np.max(errors))
+
+    def sums(self) -> list[Array]:
+        """The totals of each family, as the factors stand."""
+        whole = slice(None)
+        return [self._sums(index, whole) * factor for index, factor in enumerate(self.factors)]
 
     def _pass(self, local: list[int], crossing: int | None, share: list[slice]) -> Array:
         """Meet the local families in each of these slabs, and sum one crossing family over them."""
@@ -198,7 +203,7 @@ def _contract(values: Array, factor: Array, shape: tuple[int, ...]) -> Array:
     return np.einsum(values, all_axes, factor.squeeze(), factor_axes, kept_axes).reshape(shape)
 
 
-class _Anderson:
+class Anderson:
     """Extrapolate a fixed-point iteration from the combination of its last steps that leaves the least change.
 
     Let g[k] be the image of the iterate x[k], and r[k] = g[k] - x[k] its change. With dG and dR the

@@ -34,7 +34,21 @@ def _given_families(system: System) -> list[int]:
     return [index for index, span in enumerate(system.operator.spans) if given[span].any()]
 
 
+def is_one_large_table(system: System) -> bool:
+    return (
+        system.operator.cells >= _LEAST_CELLS
+        and system.batch == 1
+        and len(system.operator.shape) < _AXES_LIMIT
+    )
+
+
 def _obstacle(system: System) -> str | None:
+    if any(system.operator.families[index].codes is None for index in _given_families(system)):
+        return obstacle(system) or "coefficients"
+    return obstacle(system)
+
+
+def obstacle(system: System) -> str | None:
     """What keeps the solution from being the cells times one factor for each total."""
     cells = system.cells
     totals = system.totals
@@ -48,8 +62,6 @@ def _obstacle(system: System) -> str | None:
     may_bind = cells.is_bounded and ((cells.lower > 0).any() or (cells.upper < np.inf).any())
     if totals.is_bounded or may_bind:
         return "bounds"
-    if any(system.operator.families[index].codes is None for index in _given_families(system)):
-        return "coefficients"
     finite = np.where(cells.weights < np.inf, cells.weights, np.nan)
     if (np.fmin.reduce(finite, axis=0) < np.fmax.reduce(finite, axis=0)).any():
         return "unequal weights"
@@ -70,8 +82,8 @@ def _declines_factors(whole: Whole) -> str | None:
         return f"the method is {whole.settings.method}"
     if not system.loss.proportional:
         return f"the {system.loss.name} loss has no factors"
-    if obstacle := _obstacle(system):
-        return f"the problem has {obstacle}"
+    if found := _obstacle(system):
+        return f"the problem has {found}"
     if np.isinf(system.cells.weights).any():
         return "the problem has fixed cells"
     if min(system.cells.extremes[0], system.totals.extremes[0]) < 0:
@@ -90,7 +102,7 @@ def _declines_closed_form(whole: Whole) -> str | None:
 def _declines_fitting(whole: Whole) -> str | None:
     system = whole.system
     operator = system.operator
-    if operator.cells < _LEAST_CELLS or system.batch != 1 or len(operator.shape) >= _AXES_LIMIT:
+    if not is_one_large_table(system):
         return "it needs one large table"
     families = _given_families(system)
     if len(families) < 2 or not all(operator.families[index].is_tensor for index in families):
@@ -100,7 +112,7 @@ def _declines_fitting(whole: Whole) -> str | None:
     return _declines_factors(whole)
 
 
-def _by_factors(
+def by_factors(
     find_factors: Callable[[System, Settings, Array], Solution | None], whole: Whole
 ) -> Solution | None:
     system = whole.system
@@ -115,7 +127,7 @@ def _by_factors(
     # Newton's method has the rest to give. It starts at these multipliers, and so takes no step.
     general = cache(partial(whole.solve, system, whole.settings.replace(method="newton"), found.multipliers))
     found.derivative = lambda: general().linearise()
-    if len(_given_families(system)) > 1:
+    if find_factors is not _closed_form:
         found.redundancies = lambda: general().redundancies()
     return found
 
@@ -262,5 +274,5 @@ def _reconciled(given: list[Array]) -> list[Array]:
     return totals
 
 
-CLOSED_FORM = Solver("closed form", _declines_closed_form, partial(_by_factors, _closed_form))
-FITTING = Solver("proportional fitting", _declines_fitting, partial(_by_factors, _fit))
+CLOSED_FORM = Solver("closed form", _declines_closed_form, partial(by_factors, _closed_form))
+FITTING = Solver("proportional fitting", _declines_fitting, partial(by_factors, _fit))

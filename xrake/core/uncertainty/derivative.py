@@ -19,6 +19,7 @@ import numpy as np
 from xrake.advice import keyword
 from xrake.core.arrays import Array, slices
 from xrake.core.uncertainty import dense
+from xrake.core.uncertainty.banded import BandedLeastSquares
 from xrake.core.uncertainty.independent import independent_blocks, independent_variance
 from xrake.core.uncertainty.linearised import Linearised
 from xrake.core.uncertainty.maps import Maps
@@ -154,6 +155,8 @@ class Derivative:
         if self.low_rank is not None:
             return self._with_low_rank(self.low_rank, variance, blocks)
         core = self.core
+        if isinstance(core, BandedLeastSquares) and self.maps is None and blocks is None:
+            return core.variance(variance), _NO_BLOCKS
         if isinstance(core, Linearised):
             if self.maps is None:
                 found = independent_variance(core, variance)
