@@ -117,7 +117,8 @@ class _Graph:
             if excess > 1:
                 length = max(1, int(max(chunks[dim]) / excess))
                 chunks[dim] = da.core.normalize_chunks(length, (sum(chunks[dim]),))[0]
-        request = replace(self.request, return_covariance=self.schema.twinned or False)
+        twinned = self.schema.twinned
+        request = replace(self.request, return_covariance=twinned or twinned is not None)
         is_random = request.is_monte_carlo or request.integers == "random"
         seed = int(request.generator().integers(_SEEDS)) if is_random else None
 
