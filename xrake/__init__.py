@@ -5,25 +5,27 @@ interface; every submodule but `xrake.tutorial` is private.
 """
 
 import importlib
+import os
+import sys
 from typing import TYPE_CHECKING, Any
 
-from xrake import accessor, tutorial  # noqa: F401
 from xrake._version import __version__
-from xrake.api import rake
-from xrake.core.losses import Power
-from xrake.correlations import Residuals, Smooth
-from xrake.errors import ConvergenceError, InfeasibleError, InputError, RakeError, RakeWarning
-from xrake.interval import Interval
-from xrake.io.tables.frame import from_frame
-from xrake.margin import Margin
 
 if TYPE_CHECKING:
+    from xrake import tutorial
+    from xrake.api import rake
     from xrake.cf.areas import cell_area
     from xrake.cf.regions import cell_shares
     from xrake.cf.steps import duration
     from xrake.core.kernels.loader import load_kernels
+    from xrake.core.losses import Power
+    from xrake.correlations import Residuals, Smooth
+    from xrake.errors import ConvergenceError, InfeasibleError, InputError, RakeError, RakeWarning
+    from xrake.interval import Interval
     from xrake.io.files import load, save
+    from xrake.io.tables.frame import from_frame
     from xrake.io.tables.reading import read_table
+    from xrake.margin import Margin
     from xrake.problem import Problem
     from xrake.report import Report
     from xrake.result.summary import Summary
@@ -55,27 +57,47 @@ __all__ = [
     "tutorial",
 ]
 
-# The module of each name that loads on first use, which keeps the import quick.
-_LAZY = {
-    "Problem": "xrake.problem",
-    "Report": "xrake.report",
-    "Summary": "xrake.result.summary",
-    "cell_area": "xrake.cf.areas",
-    "cell_shares": "xrake.cf.regions",
-    "duration": "xrake.cf.steps",
-    "load": "xrake.io.files",
-    "load_kernels": "xrake.core.kernels.loader",
-    "read_table": "xrake.io.tables.reading",
-    "save": "xrake.io.files",
+# Each name loads on first use, which keeps the import quick.
+_NAMES_BY_MODULE = {
+    "api": "rake",
+    "cf.areas": "cell_area",
+    "cf.regions": "cell_shares",
+    "cf.steps": "duration",
+    "core.kernels.loader": "load_kernels",
+    "core.losses": "Power",
+    "correlations": "Residuals Smooth",
+    "errors": "ConvergenceError InfeasibleError InputError RakeError RakeWarning",
+    "interval": "Interval",
+    "io.files": "load save",
+    "io.tables.frame": "from_frame",
+    "io.tables.reading": "read_table",
+    "margin": "Margin",
+    "problem": "Problem",
+    "report": "Report",
+    "result.summary": "Summary",
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _LAZY:
-        raise AttributeError(f"module 'xrake' has no attribute {name!r}")
-    module = importlib.import_module(_LAZY[name])
-    return getattr(module, name)
+    if name == "tutorial":
+        return importlib.import_module("xrake.tutorial")
+    for module, names in _NAMES_BY_MODULE.items():
+        if name in names.split():
+            globals()[name] = getattr(importlib.import_module(f"xrake.{module}"), name)
+            return globals()[name]
+    raise AttributeError(f"module 'xrake' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
     return __all__
+
+
+def _only_asks_for_help() -> bool:
+    """Whether this process is the command, and needs no array."""
+    words = sys.orig_argv[-len(sys.argv) :] if getattr(sys, "argv", None) else []
+    is_the_command = bool(words) and os.path.basename(words[0]) in ("xrake", "xrake.exe")
+    return is_the_command and not {"-h", "--help", "--version"}.isdisjoint(words)
+
+
+if not _only_asks_for_help():
+    importlib.import_module("xrake.accessor")

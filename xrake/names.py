@@ -1,7 +1,14 @@
-"""Names of dims: arguments that take one or several, and twins."""
+"""The words that arguments take, and names of dims: one or several, and twins."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, Literal
+
+Uncovered = Literal["keep", "zero", "nan"]
+Unreachable = Literal["raise", "skip", "spread", "crop"]
+Method = Literal["auto", "newton", "ipf", "stagewise"]
+Uncertainty = Literal["delta", "monte_carlo"]
+Distribution = Literal["normal", "lognormal", "beta"]
+Errors = Literal["raise", "flag"]
 
 
 def listed(names: object) -> list[Any]:

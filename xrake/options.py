@@ -24,7 +24,7 @@ from xrake.correlations import Residuals, Smooth
 from xrake.errors import InputError
 from xrake.interval import Interval, quantile
 from xrake.margin import Margin
-from xrake.names import listed
+from xrake.names import Distribution, Errors, Method, Uncertainty, Uncovered, Unreachable, listed
 
 Source = xr.DataArray | xr.Dataset
 Selection = Mapping[Hashable, Any]
@@ -40,12 +40,6 @@ Margins = OneMargin | Sequence[OneMargin] | Mapping[str, OneMargin] | None
 
 Missing = Literal["impute", "mask"]
 Dims = Hashable | Sequence[Hashable] | None
-Uncovered = Literal["keep", "zero", "nan"]
-Unreachable = Literal["raise", "skip", "spread", "crop"]
-Method = Literal["auto", "newton", "ipf", "stagewise"]
-Uncertainty = Literal["delta", "monte_carlo"]
-Distribution = Literal["normal", "lognormal", "beta"]
-Errors = Literal["raise", "flag"]
 
 # A sample variance needs two samples.
 _FEWEST_SAMPLES = 2

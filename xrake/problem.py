@@ -95,6 +95,8 @@ class Problem:
     """
 
     _keeps_solutions = True
+    _storage: type = float
+    """The type that is enough for the raked cells, if they are about to be written in a narrow one."""
 
     @xarray_defaults()
     def __init__(
@@ -236,7 +238,7 @@ class Problem:
             variables, ledger = parts.solve(schema)
         elif route == Route.COLLAPSED:
             assert self._collapsed is not None
-            variables, ledger = self._collapsed.solve(schema, may_have_changed=self._keeps_solutions)
+            variables, ledger = self._collapsed.solve(schema, self._keeps_solutions, self._storage)
         else:
             variables, ledger = engine.solve(self._model, schema, self._batch)
         settle(self._checks_of_the_totals(ledger))

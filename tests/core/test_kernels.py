@@ -30,55 +30,39 @@ def run(script, **environment):
     return done.stdout.split()
 
 
-def test_no_call_compiles_and_the_kernel_arrives_by_itself(tmp_path):
+def test_a_call_gives_the_same_bits_whatever_the_cache_and_the_calls_before(tmp_path):
     script = """
-    data = workloads.counties(3143)
-    first = data.rake(hard={"county": 0}).raked
-    while not loader._compilers and not loader._loaded:
-        data.rake(hard={"county": 0})
-    print(len(loader._compilers) > 0)
-    for compiler in list(loader._compilers.values()):
-        compiler.wait()
-    last = data.rake(hard={"county": 0}).raked
-    print(loader._loaded["tiles"] is not None, len(compiled.buffer), float(abs(last / first - 1).max()) < 1e-12)
-    for compiler in loader._compilers.values():
-        compiler.wait()
+    import hashlib, psutil
+    loader.WORTH_LOADING["tiles"] = 50_000
+    for count in (1000, 3143, 1000):
+        raked = workloads.counties(count).rake(hard={"county": 0}).raked
+        print(hashlib.md5(raked.values.tobytes()).hexdigest())
+    print(*loader._loaded, len(psutil.Process().children()), len(compiled.buffer) > 0)
     """
-    assert run(script, NUMBA_CACHE_DIR=str(tmp_path)) == ["True", "True", "0", "True"]
-    # The next process finds the cache.
-    assert run(script, NUMBA_CACHE_DIR=str(tmp_path)) == ["False", "True", "0", "True"]
+    cold, warm = (run(script, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
+    assert cold[0] == cold[2]
+    assert cold[:3] == warm[:3]
+    assert (cold[3:], warm[3:]) == (["tiles", "0", "True"], ["tiles", "0", "False"])
 
 
-def test_small_problems_load_nothing(tmp_path):
+def test_only_a_large_call_loads_a_kernel_and_it_can_be_turned_off():
     script = """
-    loader._LOAD_SECONDS = 0
-    workloads.counties(30).rake(hard={"county": 0})
-    print(len(loader._loaded), len(loader._compilers))
-    """
-    assert run(script, NUMBA_CACHE_DIR=str(tmp_path)) == ["0", "0"]
-
-
-def test_the_kernels_can_be_turned_off(tmp_path):
-    script = """
+    import os
+    workloads.counties(3143).rake(hard={"county": 0})
+    os.environ["XRAKE_KERNELS"] = "0"
     xrake.load_kernels()
-    workloads.counties(30_000).rake(hard={"county": 0})
-    print(len(loader._loaded), len(loader._compilers))
+    print(loader.kernel("tiles", 10**9), len(loader._loaded))
+    del os.environ["XRAKE_KERNELS"]
+    # A process that is forked while kernels load does without them.
+    loader._lock.acquire()
+    loader._after_fork()
+    print(loader.kernel("tiles", 10**9))
     """
-    assert run(script, NUMBA_CACHE_DIR=str(tmp_path), XRAKE_KERNELS="0") == ["0", "0"]
+    assert run(script) == ["None", "0", "None"]
 
 
 def test_kernels_are_not_run_by_the_interpreter():
-    script = "print(loader.kernel('tiles', seconds=1), len(loader._compilers))"
-    assert run(script, NUMBA_DISABLE_JIT="1") == ["None", "0"]
-
-
-def test_a_process_forked_while_kernels_load_does_without_them():
-    script = """
-    loader._lock.acquire()
-    loader._after_fork()
-    print(loader.kernel("tiles", seconds=1), len(loader._compilers))
-    """
-    assert run(script) == ["None", "0"]
+    assert run("print(loader.kernel('tiles', 10**9))", NUMBA_DISABLE_JIT="1") == ["None"]
 
 
 def test_kernels_work_where_no_usual_cache_can_be_written(tmp_path):
@@ -88,13 +72,14 @@ def test_kernels_work_where_no_usual_cache_can_be_written(tmp_path):
     blocked = package / "core" / "kernels" / "__pycache__"
     blocked.touch()
     script = """
-    loader.kernel("products", seconds=1)
-    loader._compilers["products"].wait()
-    print(loader.kernel("products", seconds=1) is not None, len(compiled.buffer), xrake.__file__)
+    import io, sys
+    sys.stderr = terminal = io.StringIO()
+    terminal.isatty = lambda: True
+    print(loader.kernel("products", 10**9) is not None, terminal.getvalue().count("compiling"), xrake.__file__)
     """
     homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
     printed = run(script, PYTHONPATH=os.pathsep.join([str(tmp_path), str(ROOT)]), **homes)
-    assert printed == ["True", "0", str(package / "__init__.py")]
+    assert printed == ["True", "1", str(package / "__init__.py")]
 
 
 def test_kernels_work_on_workers(client):

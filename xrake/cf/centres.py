@@ -64,10 +64,10 @@ def _of_rows(polygons: Array, x: Array, y: Array, signs: list[int]) -> Runs:
     column = np.searchsorted(x, crossing, "right" if signs[0] > 0 else "left")
 
     owner = owners[part[ring[side]]]
-    order = np.lexsort((row * (len(x) + 1) + column, owner))
+    order = np.argsort((owner * len(y) + row) * (len(x) + 1) + column)
     starts, stops = (row * len(x) + column)[order].reshape(-1, 2).T
-    cuts = np.unique(np.concatenate([[0, len(x) * len(y)], starts, stops]))
-    first, after = np.searchsorted(cuts, [starts, stops])
+    cuts, places = np.unique(np.concatenate([[0, len(x) * len(y)], starts, stops]), return_inverse=True)
+    first, after = places[2:].reshape(2, -1)
     spanned = after - first
     run = np.arange(spanned.sum()) + (first - (spanned.cumsum() - spanned)).repeat(spanned)
     return _runs(np.diff(cuts), run, owner[order][::2].repeat(spanned))

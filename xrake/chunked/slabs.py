@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from numpy.typing import DTypeLike
 
 from xrake import engine
 from xrake.assembly.assemble import Model
@@ -110,23 +111,31 @@ class Collapsed:
         at = {dim: positions[slab[dim]] for dim, positions in self.whole.items()}
         return Chunk(self.outline, arrays, at, shares_a_table=True)
 
-    def solve(self, schema: Schema, may_have_changed: bool) -> engine.Answer:
-        """Rake the table, and make the second pass. If the cells `may_have_changed`, so may their sums."""
+    def solve(self, schema: Schema, may_have_changed: bool, storage: DTypeLike) -> engine.Answer:
+        """Rake the table, and make the second pass. If the cells `may_have_changed`, so may their sums.
+
+        The raked cells are computed in float64, and kept in the type of their `storage`.
+        """
         table = self._first_pass(collapse.needs_sizes(self.aligned)) if may_have_changed else self.table
         engine.check_unmatched(self.aligned)
         found = self._solve_table(table.model, schema.request)
 
         data = self.variables["data"]
         cells: dict[str, Array] = {
-            name: np.empty(data.shape) for name in SHAPED_LIKE_THE_DATA if name in schema.variables
+            name: np.empty(data.shape, storage if name == "raked" else float)
+            for name in SHAPED_LIKE_THE_DATA
+            if name in schema.variables
         }
 
         def expand(number: int) -> None:
             slab = self.slabs[number]
             here = tuple(slab.values())
-            of_slab = table.passes[number].second(self._chunk(slab), found, cells["raked"][here])
-            for name in cells.keys() - {"raked"}:
-                cells[name][here] = of_slab[name]
+            place = cells["raked"][here]
+            raked = place if place.dtype == float else np.empty(place.shape)
+            of_slab = table.passes[number].second(self._chunk(slab), found, raked) | {"raked": raked}
+            for name in cells:
+                if of_slab[name] is not place:
+                    cells[name][here] = of_slab[name]
 
         each(expand, range(len(self.slabs)))
         out = {name: xr.Variable(data.dims, values) for name, values in cells.items()}

@@ -61,6 +61,18 @@ class Inputs(Sources):
             out[dim] = typed(label, self.data.get_index(dim))
         return out
 
+    def solved(self, options: dict[str, Any], is_in_place: bool = False) -> xr.Dataset:
+        """Solve once. Values that go in the place of float32 need not be kept any wider."""
+        problem = self.problem
+        problem._keeps_solutions = False
+        if (
+            is_in_place
+            and self.table is None
+            and self.data.encoding.get("dtype") == self.data.dtype == "float32"
+        ):
+            problem._storage = self.data.dtype.type
+        return problem.solve(**options)
+
     @cached_property
     def problem(self) -> xrake.Problem:
         """The problem that the flags describe."""

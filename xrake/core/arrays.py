@@ -20,6 +20,8 @@ TINY = np.finfo(float).tiny
 ROUNDING = 1e-14
 """The share by which a sum of floats may be off."""
 
+_LONG_RUN = 1000
+
 _TIED = 1e-7
 """Sizes that differ by less than this share count as equal when they are ranked."""
 _INT32_LIMIT = 2**31
@@ -148,6 +150,12 @@ def incidence(slots: Array, rows: int, values: Array | None = None) -> csc_array
 
 def largest_first(sizes: Array, count: int) -> Array:
     """The positions of the `count` largest sizes. Ties go by position, so that every machine agrees."""
+    if 0 < count * _LONG_RUN < len(sizes):
+        # The least of the maxima of `count` runs rules out nearly all the others.
+        floor = sizes[: len(sizes) // count * count].reshape(count, -1).max(axis=1).min()
+        kept = np.flatnonzero(sizes >= floor * (1 - _TIED))
+        if count <= len(kept) < len(sizes) / 2:
+            return kept[largest_first(sizes[kept], count)]
     found = np.arange(len(sizes)) if count >= len(sizes) else np.argpartition(-sizes, count)[:count]
     if 0 < count < len(sizes):
         least = sizes[found].min()

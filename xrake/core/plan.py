@@ -18,6 +18,7 @@ from typing import NamedTuple, TypeVar
 
 from xrake.advice import keyword
 from xrake.core.arrays import Array
+from xrake.core.linear.hessian import learning
 from xrake.core.presolve.reconcile import reconcile
 from xrake.core.presolve.reduce import reduce
 from xrake.core.reductions.guess import with_guesses
@@ -69,6 +70,7 @@ _ITERATIONS = (
 )
 
 
+@learning()
 def solve(system: System, settings: Settings, start: Array | None = None) -> Solution:
     """Solve a batch, from the multipliers `start` if given. Failures are reported, not raised."""
     if system.guess is not None:

@@ -74,30 +74,24 @@ def entry_figures(after: Array, before: Array, flat_positions: Array | None, top
 
 def _table(after: Array, before: Array, top: int, corner: tuple[int, ...], shape: tuple[int, ...]) -> Array:
     """The figures of one piece: two rows of greatest values, one of counts, and then its largest moves."""
+    after, before = (own.astype(np.result_type(own, np.float32), copy=False) for own in (after, before))
     with np.errstate(all="ignore"):
-        factors = np.divide(
-            after,
-            before,
-            out=np.full(after.shape, np.nan, np.result_type(after, before, np.float32)),
-            where=before != 0,
-        )
+        of_factors = _extremes(after / before)
+        if np.inf in of_factors:
+            of_factors = _extremes(np.where(before != 0, after / before, np.nan))
     is_unknown = np.isnan(after)
-    imputed = np.count_nonzero(np.isnan(before) & ~is_unknown)
-
-    def extremes(values: Array) -> list[float]:
-        values = values.astype(np.result_type(values, np.float32), copy=False)
-        return [
-            -np.fmin.reduce(values, axis=None, initial=np.inf),
-            np.fmax.reduce(values, axis=None, initial=-np.inf),
-            0,
-        ]
-
-    figures = [
-        extremes(factors),
-        extremes(before),
-        [np.count_nonzero(after < 0), imputed, np.count_nonzero(is_unknown)],
-    ]
+    counts = [np.count_nonzero(own) for own in (after < 0, np.isnan(before) > is_unknown, is_unknown)]
+    figures = [of_factors, _extremes(before), counts]
     return np.concatenate([figures, _chunk_moves(after, before, top, corner, shape)])
+
+
+def _extremes(values: Array) -> list[Any]:
+    """Minus the least and the greatest, apart from NaN."""
+    return [
+        -np.fmin.reduce(values, axis=None, initial=np.inf),
+        np.fmax.reduce(values, axis=None, initial=-np.inf),
+        0,
+    ]
 
 
 def _joined(tables: Array, top: int) -> Array:
@@ -149,7 +143,5 @@ def _chunk_moves(
 
 def _largest_moves_at(after: Array, before: Array, top: int) -> Array:
     """Return the flat indices of the `top` largest moves, sorted by size and then by index."""
-    moves = np.fmax(
-        np.abs(np.subtract(after, before, dtype=np.result_type(after, before, np.float32))), 0
-    ).ravel()
-    return largest_first(moves, top)
+    moves = np.abs(np.ravel(after - before))
+    return largest_first(np.fmax(moves, 0, out=moves), top)

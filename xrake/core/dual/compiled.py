@@ -35,8 +35,6 @@ _LEAST_TILES = 200
 """Fewer tiles than this take NumPy only a few milliseconds."""
 _MOST_HEIGHT = 80
 """Past this many rows for a tile and the border, BLAS eliminates them more quickly."""
-_NUMPY_SECONDS = 3e-7
-"""About what the general method takes for each entry."""
 _MOST_STEPS = 16
 _PATIENCE = 3
 """So many steps may fail to halve the least residual."""
@@ -72,13 +70,17 @@ def declines(reduced: Reduced) -> str | None:
         return "the problem has missing cells, or totals with only bounds"
     if reduced.infeasible.any():
         return "a problem is infeasible"
-    return None if kernel("tiles", _NUMPY_SECONDS * (rows.cells + rows.count)) else "the kernel is not loaded"
+    return None if _kernel(reduced) else "the call is too small to load the kernel"
+
+
+def _kernel(reduced: Reduced) -> ModuleType | None:
+    return kernel("tiles", (reduced.rows.cells + reduced.rows.count) * reduced.settings.problems)
 
 
 def solve(reduced: Reduced, start: Array | None) -> Point | None:
     """Solve from the multipliers `start`; return None if any problem does not converge quickly."""
     rows = reduced.rows
-    compiled = kernel("tiles", 0.0)
+    compiled = _kernel(reduced)
     assert compiled is not None and isinstance(rows, TensorRows)
     batch = reduced.system.batch
     points = []

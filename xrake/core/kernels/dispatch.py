@@ -1,4 +1,4 @@
-"""Passes over long arrays that a compiled kernel makes once it is ready, and NumPy or SciPy until then."""
+"""Passes over long arrays that a compiled kernel makes if it is chosen, and NumPy or SciPy otherwise."""
 
 from __future__ import annotations
 
@@ -16,14 +16,12 @@ LEAST_SHARE = 100_000
 """A thread takes at least so many cells, which outweigh the cost of waking it."""
 
 _LEAST_COMPILED = 20_000
-"""Shorter passes are left to NumPy, so that a small problem never loads a kernel, and always rounds alike."""
-_NUMPY_SECONDS = 5e-9
-"""About what a pass takes without a kernel, for each value."""
+"""Shorter passes are left to NumPy, which is as quick for them."""
 
 
 def products(count: int) -> ModuleType | None:
-    """Give the kernels for a pass over so many values, if they are ready and worth calling."""
-    return kernel("products", _NUMPY_SECONDS * count) if count >= _LEAST_COMPILED else None
+    """Give the kernels for a pass over so many values, if they are worth calling."""
+    return kernel("products", count) if count >= _LEAST_COMPILED else None
 
 
 def times_exp(y: Array, theta: Array) -> Array:

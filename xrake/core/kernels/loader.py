@@ -1,8 +1,6 @@
-"""Bring in the compiled kernels without making a call wait for the compiler.
+"""Choose between the compiled kernels and NumPy, by the size of the work alone, so that a call always rounds alike.
 
-A kernel module states its signatures, so importing it either loads it from numba's cache or compiles it. That
-import is tried once NumPy has spent about as long on a module's work as loading takes. If the cache lacks the
-module, the import is called off, a process of its own compiles it, and NumPy goes on meanwhile.
+A kernel module states its signatures, so importing it either loads it from numba's cache or compiles it.
 """
 
 from __future__ import annotations
@@ -11,7 +9,6 @@ import atexit
 import contextlib
 import importlib
 import os
-import subprocess
 import sys
 import tempfile
 import threading
@@ -19,67 +16,45 @@ from collections.abc import Iterator
 from types import ModuleType
 from typing import Any
 
-MODULES = ("tiles", "products")
-
-_LOAD_SECONDS = 0.25
-"""About the time that numba takes to start, and to read its cache."""
-_NICENESS = 5
-"""The compiler gives way to the caller's own work, but is not starved by it."""
+WORTH_LOADING = {"tiles": 2_000_000, "products": 10_000_000}
+"""From so many values, in a whole call or in one pass, NumPy loses more than the second that loading takes."""
 
 _lock = threading.Lock()
 _loaded: dict[str, ModuleType | None] = {}
 """None stands for a module that cannot be had."""
-_compilers: dict[str, subprocess.Popen[bytes]] = {}
-_numpy_seconds = 0.0
+
+_opted_in = threading.Event()
+
 _private_cache: list[str] = []
 """A folder of this process's own, if numba can write to none of its usual ones."""
 
 
-class _NotCached(Exception):
-    """numba was about to compile a kernel."""
-
-
-def kernel(name: str, seconds: float) -> ModuleType | None:
-    """Give a module of kernels if it can be had now. Otherwise NumPy is about to take so many `seconds`."""
-    global _numpy_seconds
-    if os.environ.get("XRAKE_KERNELS") == "0":
+def kernel(name: str, values: int) -> ModuleType | None:
+    """Give a module of kernels, if work on so many `values` is to be done by it."""
+    if os.environ.get("XRAKE_KERNELS") == "0" or (values < WORTH_LOADING[name] and not _opted_in.is_set()):
         return None
     if name not in _loaded:
-        _numpy_seconds += seconds
-        if _numpy_seconds >= _LOAD_SECONDS and _lock.acquire(blocking=False):
+        with _lock:
             try:
-                _try_to_load(name)
-            finally:
-                _lock.release()
-    return _loaded.get(name)
+                _loaded[name] = _loaded[name] if name in _loaded else _import(name)
+            except Exception:
+                # numba may lag behind NumPy, or its cache be damaged. No call fails for that; `load_kernels` shows why.
+                _loaded[name] = None
+    return _loaded[name]
 
 
 def load_kernels() -> None:
-    """Load the compiled kernels now, and compile them first if they are not cached.
+    """Load the compiled kernels now, and let smaller calls use them too.
 
-    No call needs this: until the kernels are ready, NumPy gives the same answers more slowly. Call it before
-    you time something, or once when you build an image, so that the image holds the cache.
+    Without it only a call of millions of entries does, and the first such call on a machine compiles them. The
+    kernels round differently from NumPy, so the last digits of a smaller call may change.
     """
     if os.environ.get("XRAKE_KERNELS") == "0":
         return
     with _lock:
-        for name in MODULES:
+        for name in WORTH_LOADING:
             _loaded[name] = _import(name)
-
-
-def _try_to_load(name: str) -> None:
-    compiler = _compilers.get(name)
-    if compiler is not None and compiler.poll() is None:
-        return
-    try:
-        with _without_compiling():
-            _loaded[name] = _import(name)
-    except _NotCached:
-        if compiler is not None or not _start_compiler(name):
-            _loaded[name] = None
-    except Exception:
-        # numba may lag behind NumPy, or its cache be damaged. No call fails for that; `load_kernels` shows why.
-        _loaded[name] = None
+    _opted_in.set()
 
 
 def _import(name: str) -> ModuleType | None:
@@ -90,7 +65,8 @@ def _import(name: str) -> ModuleType | None:
     usual = config.CACHE_DIR
     try:
         config.CACHE_DIR = _private_cache[0] if _private_cache else usual
-        return importlib.import_module(f"{__package__}.{name}")
+        with _saying_so():
+            return importlib.import_module(f"{__package__}.{name}")
     except RuntimeError as error:
         if "no locator" not in str(error) or _private_cache:
             raise
@@ -103,59 +79,33 @@ def _import(name: str) -> ModuleType | None:
 
 
 @contextlib.contextmanager
-def _without_compiling() -> Iterator[None]:
+def _saying_so() -> Iterator[None]:
+    """On a terminal, explain the wait for the compiler."""
     from numba.core import event
 
-    class Refusal(event.Listener):
+    class Notice(event.Listener):
+        is_due = sys.stderr is not None and sys.stderr.isatty()
+
         def on_start(self, started: Any) -> None:
-            if started.data["dispatcher"].py_func.__module__.startswith(str(__package__)):
-                raise _NotCached
+            if self.is_due:
+                print(
+                    "xrake is compiling a kernel, which takes some seconds the first time.", file=sys.stderr
+                )
+            self.is_due = False
 
         def on_end(self, ended: Any) -> None:
             pass
 
-    with event.install_listener("numba:compile", Refusal()):
+    with event.install_listener("numba:compile", Notice()):
         yield
-
-
-def _start_compiler(name: str) -> bool:
-    """Start a process that fills the cache. It may outlive this one, which then serves the next."""
-    from numba import config
-
-    if getattr(sys, "frozen", False) or not os.path.basename(sys.executable or "").lower().startswith(
-        "python"
-    ):
-        return False
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
-    if _private_cache or config.CACHE_DIR:
-        environment["NUMBA_CACHE_DIR"] = os.path.abspath(
-            _private_cache[0] if _private_cache else config.CACHE_DIR
-        )
-    give_way = f"import os; os.nice({_NICENESS}); " if hasattr(os, "nice") else ""
-    try:
-        compiler = subprocess.Popen(
-            [sys.executable, "-P", "-c", f"{give_way}import {__package__}.{name}"],
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.DEVNULL,
-            cwd=os.path.abspath(os.sep),
-            env=environment,
-        )
-    except OSError:
-        return False
-    _compilers[name] = compiler
-    # Otherwise Python warns, as it exits, of a process that it has not waited for.
-    atexit.register(setattr, compiler, "returncode", 0)
-    return True
 
 
 def _after_fork() -> None:
     global _lock
     if _lock.locked():
         # The thread that was importing is gone, and with it any hope of finishing that import.
-        _loaded.update(dict.fromkeys(set(MODULES) - set(_loaded)))
+        _loaded.update(dict.fromkeys(set(WORTH_LOADING) - set(_loaded)))
     _lock = threading.Lock()
-    _compilers.clear()
 
 
 if hasattr(os, "register_at_fork"):

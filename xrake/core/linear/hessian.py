@@ -8,6 +8,9 @@ factor would have. That is never more than twice the cost of the better one.
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Iterator
+from contextvars import ContextVar
 from functools import cached_property, partial
 
 import numpy as np
@@ -36,6 +39,19 @@ _EXACT_RTOL = 1e-10
 """Conjugate gradients that are asked for more than this may run to the dimension of the problem and beyond."""
 _LEAST_STEPS = 200
 _MOST_INEXACT_STEPS = 2000
+
+
+_NEED_A_FACTOR: ContextVar[list[Rows]] = ContextVar("need a factor")
+
+
+@contextlib.contextmanager
+def learning() -> Iterator[None]:
+    """Keep which rows need a factor for one solve alone. Chunks that shared it would depend on their order."""
+    token = _NEED_A_FACTOR.set(_NEED_A_FACTOR.get([]))
+    try:
+        yield
+    finally:
+        _NEED_A_FACTOR.reset(token)
 
 
 class Hessian:
@@ -80,7 +96,7 @@ class Hessian:
             solution, steps = self._iterate(rhs, rtol, limit, gives_way)
             if sides == 1 and not self._steps and self._gives_way(steps):
                 # One solve has cost more than a factor, and the later Hessians of these rows will be no easier.
-                self.rows.cache["needs a factor"] = True
+                _NEED_A_FACTOR.get([]).append(self.rows)
             self._steps += steps * sides
             if steps == limit:
                 self._iterates_first = False
@@ -113,7 +129,7 @@ class Hessian:
 
 def _is_worth_iterating(rows: Rows) -> bool:
     """Whether a factor is so costly that conjugate gradients are worth a try."""
-    if "needs a factor" in rows.cache:
+    if rows in _NEED_A_FACTOR.get([]):
         return False
     if not isinstance(rows, NestedRows) and rows.cells * len(rows.spans) < _LEAST_ITERATED:
         return False

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xrake.core.arrays import Array
+from xrake.core.arrays import Array, slabs
 from xrake.errors import InputError, warn
 from xrake.io.formats import UNMOVED
 from xrake.io.grids import validity
@@ -36,11 +36,19 @@ class Packing:
 
     def pack(self, values: Array, old: Array) -> Array:
         """Give the numbers to store in place of the `old` ones. A cell that stays missing keeps its marker."""
+        stored = np.empty(old.shape, old.dtype)
+        for key in slabs(old.shape) if old.ndim else [...]:
+            stored[key] = self._pack(np.asarray(values[key]), old[key])
+        return stored
+
+    def _pack(self, values: Array, old: Array) -> Array:
         dtype = self.rule.dtype
-        values = np.asarray(values, float)
         is_missing = np.isnan(values)
+        has_missing = is_missing.any()
         offset = float(self.attrs.get("add_offset", 0))
-        numbers = (np.where(is_missing, offset, values) - offset) / float(self.attrs.get("scale_factor", 1))
+        numbers = np.where(is_missing, offset, values) if has_missing else values
+        if self.is_packed:
+            numbers = (numbers.astype(float) - offset) / float(self.attrs.get("scale_factor", 1))
         if dtype.kind != "f":
             whole = np.rint(numbers)
             if not self.is_packed and not np.allclose(numbers, whole, _WHOLE, _WHOLE):
@@ -51,15 +59,17 @@ class Packing:
                 )
             numbers = whole
         limits: Any = np.finfo(dtype) if dtype.kind == "f" else np.iinfo(dtype)
-        if ((numbers < limits.min) | (numbers > limits.max)).any():
+        if numbers.min(initial=0) < limits.min or numbers.max(initial=0) > limits.max:
             raise InputError(f"The raked values of {self.name!r} do not fit its type, {dtype}. Use --keep.")
         stored = np.array(numbers, dtype)
-        if np.isin(stored[~is_missing], self.rule.fills).any():
+        if any(((stored == fill) > is_missing).any() for fill in self.rule.fills):
             raise InputError(f"A raked value of {self.name!r} equals its fill value. Use --keep.")
 
-        previous = old.astype(dtype)
+        previous = old.astype(dtype, copy=False)
         if dtype == np.float64:
             np.copyto(stored, previous, where=np.abs(stored - previous) <= UNMOVED * np.abs(stored))
+        if not has_missing:
+            return stored
         is_marked = is_missing & (self.rule.is_missing(previous) | np.isnan(previous))
         if (is_marked & ~self.reading.is_missing(previous) & ~np.isnan(previous)).any():
             warn(
@@ -72,7 +82,7 @@ class Packing:
             if self.gap is None:
                 raise InputError(f"{self.name!r} has no fill value for its missing cells. Use --keep.")
             stored[is_missing & ~is_marked] = self.gap
-        return stored.astype(old.dtype)
+        return stored
 
 
 def fit(name: Hashable, stored: xr.Variable, values: xr.Variable) -> Packing:
