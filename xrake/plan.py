@@ -26,7 +26,7 @@ _LEAST_IN_PARTS = 2**22
 _FEWEST_PARTS = 8
 """From so many entries, in so many problems, a batch is quicker in parts than its arrays are to allocate."""
 
-_LEAST_SHRINK = 4
+_LEAST_SHRINK = 3
 """In memory, the table of classes must be this many times smaller than the data."""
 
 

@@ -361,3 +361,38 @@ def test_a_large_batch_is_the_same_in_parts(monkeypatch, caplog):
         assert len(caught) == 1
     assert "a part of the batch" in caplog.text
     xr.testing.assert_allclose(*(own.drop_vars(["iterations", "residual"]) for own in results), atol=1e-7)
+
+
+def test_smoothing_to_nothing_is_doubted():
+    data = xr.Dataset({"a": ("t", [100.0, 110, 120, 130]), "b": ("t", [101.0, 108, 123, 129])})
+    with pytest.warns(xrake.RakeWarning, match="all but vanished"):
+        data.rake(["a", "b"], Margin(0, of=lambda d: d.a - d.b), smooth="t")
+
+
+def test_a_variable_that_is_not_raked_loses_its_aggregates_too():
+    data = xr.Dataset({"a": ("k", [np.nan, 1, 2]), "b": ("k", [36.0, 12, 24])}, {"k": ["all", "x", "y"]})
+    result = data.rake(["a"], Margin(0, of=lambda d: d.a.sum("k") - d.b.sum("k")), aggregate={"k": "all"})
+    assert_allclose(result.a_raked, [36, 12, 24])
+
+
+def test_a_sum_of_too_few_cells_is_not_imposed(accounts):
+    accounts["use"][:, 0] = np.nan
+    result = accounts.rake(
+        NAMES, Margin(0, of=lambda d: d.supply.sum("industry") - d.use.sum("user", min_count=1))
+    )
+    assert_allclose(result.supply_raked.sum("industry"), [9, 12])
+
+
+def test_misspellings_are_refused(accounts):
+    with pytest.raises(InputError, match="'Use'"):
+        accounts.rake(NAMES, BALANCE, variance=accounts.rename(use="Use"))
+    with pytest.raises(InputError, match="'fule'"):
+        accounts.rake(
+            NAMES, Margin(None, upper=xr.DataArray([1, 2], {"product": ["food", "fule"]}), of=BALANCE.of)
+        )
+
+
+def test_an_array_on_the_left_may_have_the_batch_in_another_order(accounts):
+    price = xr.DataArray([1.0, 4], {"product": ["fuel", "food"]})
+    totals = Margin(0, of=lambda d: d.supply[..., 0] + d.supply[..., 1] - price * d.use.sum("user"))
+    assert_allclose(accounts.rake(NAMES, totals, batch="product").fitted_margin0, 0, atol=1e-9)

@@ -200,3 +200,23 @@ def test_a_fit_that_stalls_gives_up_early():
     with mock.patch.object(table, "sweep", wraps=table.sweep) as sweep, np.errstate(all="ignore"):
         assert table.fit(Settings()) == 0
     assert sweep.call_count < 100
+
+
+@pytest.mark.parametrize(
+    "gaps", [[(0, 0)], [(0, 0), (0, 3), (7, 3), (9, 9)], [(0, 0), (0, 1), (1, 0), (1, 1)]]
+)
+@pytest.mark.filterwarnings("ignore:The totals do not determine")
+def test_a_few_missing_cells_stay_on_the_factors(gaps, caplog):
+    rng = np.random.default_rng(0)
+    table = xr.DataArray(rng.lognormal(0, 1, (200, 110)), dims=["row", "column"])
+    truth = table * rng.lognormal(0, 0.02, table.shape)
+    for gap in gaps:
+        table[gap], truth[gap] = np.nan, 20
+    margins = [truth.sum("row"), truth.sum("column")]
+    with caplog.at_level("DEBUG", "xrake"):
+        found = table.rake(margins, missing="impute", variance=table)
+    # The totals do not determine four cells at the corners of a rectangle.
+    assert ("proportional fitting solves" in caplog.text) == ((1, 1) not in gaps)
+    expected = table.rake(margins, missing="impute", variance=table, method="newton")
+    for name in ("raked", "variance"):
+        np.testing.assert_allclose(found[name], expected[name], rtol=1e-7)

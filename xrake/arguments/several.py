@@ -11,6 +11,7 @@ import xarray as xr
 from xrake.advice import argument, keyword
 from xrake.arguments.margins import by_name, is_identity
 from xrake.arguments.statement import state
+from xrake.cf import references
 from xrake.correlations import Residuals
 from xrake.errors import InputError
 from xrake.interval import Interval
@@ -96,11 +97,22 @@ def _of_variable(value: Any, name: Hashable, names: Sequence[Hashable], what: st
     if not isinstance(value, Mapping):
         return value
     strangers = [key for key in value if key not in names]
-    if len(strangers) == len(value) or (strangers and not isinstance(value, xr.Dataset)):
+    if isinstance(value, xr.Dataset) and len(strangers) < len(value):
+        # Another variable is a misspelling only if one that is raked has none.
+        strangers = [
+            key
+            for key in strangers
+            if key not in _describing(value) and not all(own in value for own in names)
+        ]
+    if strangers:
         raise InputError(
-            f"{what} names {text.labels(strangers)}, but the raked variables are {text.labels(names)}."
+            f"{what} names {text.labels(strangers)}, but the raked variables are {text.labels(names)}. Rename or drop it."
         )
     return value.get(name)
+
+
+def _describing(dataset: xr.Dataset) -> set[Hashable]:
+    return {key for variable in dataset.variables.values() for key in references.named_by(variable)}
 
 
 def _without(hard: Any, lacking: set[Hashable]) -> Any:
@@ -127,7 +139,11 @@ def _totals_of(item: Any, key: str, name: Hashable, names: Sequence[Hashable]) -
         if isinstance(margin.values, xr.Dataset) and name in margin.values:
             # The totals keep the bounds of their times.
             fields["values"] = margin.values.drop_vars(
-                [other for other in names if other != name], errors="ignore"
+                [
+                    key
+                    for key in margin.values.data_vars
+                    if key != name and key not in _describing(margin.values)
+                ]
             )
         return replace(margin, **fields)
     if key in names or len(names) == 1:

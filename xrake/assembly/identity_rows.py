@@ -226,9 +226,9 @@ def _reduced(
     """As in xarray, NaN is skipped. A mean of nothing is NaN, and so is a group with no entry."""
     exists = constant.notnull()
     total = _sums(step, constant.fillna(0), before, sizes)
-    count = _sums(step, exists * 1.0 if step.is_mean else xr.Variable((), 1.0), before, sizes)
-    if not count.values.all():
-        count = count.where(count > 0)
+    count = _sums(step, exists * 1.0 if step.is_mean or step.fewest else xr.Variable((), 1.0), before, sizes)
+    if (count.values < max(step.fewest, 1)).any():
+        count = count.where(count >= max(step.fewest, 1))
     reduced = []
     for term in terms:
         if heeds_gaps:
@@ -241,7 +241,9 @@ def _reduced(
         )
         index = {dim: at for dim, at in term.places.items() if dim not in step.over}
         term = _Term(index | {dim: found.clip(0) for dim, found in groups.items()}, factor)
-        reduced.append(term.times(np.nan_to_num(1 / term.at(count))) if step.is_mean else term)
+        if step.is_mean or step.fewest:
+            term = term.times(np.nan_to_num(1 / term.at(count)) if step.is_mean else term.at(count) > 0)
+        reduced.append(term)
     if not total.values.any() and not count.isnull().values.any():
         return reduced, _ZERO
     return reduced, total / count if step.is_mean else total + 0 * count

@@ -15,6 +15,7 @@ from xrake.core.solution import Solution
 from xrake.core.system import Smoothing
 from xrake.doubt import Doubt, doubt
 from xrake.layout.aligned import AlignedMargin
+from xrake.layout.stack import ENTRY
 
 _APART = 2.0
 """An island has absorbed a gap if its mean a is off that of its totals by so many times the usual total's."""
@@ -25,6 +26,9 @@ _RUNAWAY = 10.0
 _ROUNDING = 1e-6
 """A move below this share of an island's size is none."""
 
+_VANISHED = 1e-6
+"""A cell below this share of its observed value is gone."""
+
 
 def review(model: Model, solution: Solution) -> None:
     system = model.system
@@ -33,10 +37,11 @@ def review(model: Model, solution: Solution) -> None:
         return
     if smoothing.differences.is_map and system.absent.any():
         _absorbing_islands(model, solution, smoothing)
-    if not model.entries.aligned.aggregated:
+    if not model.entries.aligned.aggregated and not model.entries.is_identity.any():
         _uneven_slices(model, solution, smoothing)
     if smoothing.is_relative:
         _runaway_cells(model, solution)
+    _vanished(model, solution)
 
 
 def _moves_and_scales(model: Model, solution: Solution, smoothing: Smoothing) -> tuple[Array, Array, Array]:
@@ -52,7 +57,7 @@ def _uneven_slices(model: Model, solution: Solution, smoothing: Smoothing) -> No
     grid = entries.grid
     smoothed = [grid.core[path.axis] for path in smoothing.differences.paths]
     kept = {dim for target in entries.aligned.margins for dim in target.kept}
-    for dim in set(entries.aligned.summed) - kept - set(smoothed):
+    for dim in set(entries.aligned.summed) - kept - {*smoothed, ENTRY}:
         axis = grid.core.index(dim)
         if any(_tells_apart(target, dim) for target in entries.aligned.margins):
             continue
@@ -143,3 +148,19 @@ def _islands(smoothing: Smoothing, absent: Array, batch: int) -> Array:
     windows = differences.indices.reshape(differences.shape[0], smoothing.differences.order + 1)
     labels = connected_components(windows[:, :-1].ravel(), windows[:, 1:].ravel(), differences.shape[1])
     return labels.reshape(batch, -1).T
+
+
+def _vanished(model: Model, solution: Solution) -> None:
+    """One factor for all the cells is as smooth as can be, and the factor 0 meets every identity whose totals are 0."""
+    before = np.abs(model.system.cells.observed)
+    is_gone = np.abs(solution.cells) < _VANISHED * before
+    if (
+        model.entries.is_identity.any()
+        and (2 * is_gone.sum(axis=0) > np.count_nonzero(before > 0, axis=0)).any()
+    ):
+        doubt(
+            Doubt.CELLS_ABSORB_GAP,
+            f"Under {argument('smooth')} the values have all but vanished, as at {model.entries.names(is_gone)}: scaling "
+            "them all to 0 is smooth, and meets the identities. Give a total that fixes their level, or a Smooth with "
+            "rho below 1.",
+        )

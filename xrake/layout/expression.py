@@ -53,12 +53,14 @@ class Add(Step):
 class Reduce(Step):
     """The sum or the mean of the input over some dims, NaN aside.
 
-    `groups` gives, for each new dim, the position there of each entry of the input, or -1.
+    `groups` gives, for each new dim, the position there of each entry of the input, or -1. A sum of fewer entries than
+    the `fewest` is NaN.
     """
 
     over: tuple[Hashable, ...]
     is_mean: bool
     groups: Mapping[Hashable, xr.Variable] = field(default_factory=dict)
+    fewest: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +98,7 @@ class Expression:
         heeds = []
         for step in self.steps:
             has_mixed_input = any(is_mixed[number] for number in step.inputs)
-            heeds.append(isinstance(step, Reduce) and (step.is_mean or has_mixed_input))
+            heeds.append(isinstance(step, Reduce) and (step.is_mean or step.fewest > 0 or has_mixed_input))
             is_mixed.append(
                 isinstance(step, Add | Shift) or (has_mixed_input and not isinstance(step, Reduce))
             )

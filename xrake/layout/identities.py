@@ -49,6 +49,10 @@ class Identity:
         self._data_axes = {dim: axis for _, axes in variables.values() for dim, axis in axes.items()}
 
         source = statement.data if statement.dataset is None else statement.dataset
+        leaves = {
+            dim: axis.leaves for dim, axis in self._data_axes.items() if axis.levels and dim in source.dims
+        }
+        source = source.isel({dim: found[found < source.sizes[dim]] for dim, found in leaves.items()})
         recorder = Recorder(self.what, source, statement.batch_dims)
         cells = {key: _stand_in(recorder, key, *variable) for key, variable in variables.items()}
         assert margin.of is not None
@@ -103,7 +107,9 @@ class Identity:
                 )
             if axis is not None:
                 order[dim] = found = align.positions(array, dim, axis.index, axis.size, what)
-                if found is not None and (what == self.what or (found < 0).all()):
+                if found is not None and (
+                    not what.startswith(("weights", "variance", "covariance")) or (found < 0).all()
+                ):
                     self._refuse_strangers(array, dim, found, what)
         return align.reorder(align.dense(array.variable.to_base_variable()), order)
 

@@ -140,7 +140,13 @@ class Value(NamedTuple):
             Take((self.number,), tuple(dims), changed), frame.coords, frame.sizes, whole, self.unit
         )
 
-    def reduced(self, over: Iterable[Hashable], is_mean: bool, groups: Mapping[Hashable, _Groups]) -> StandIn:
+    def reduced(
+        self,
+        over: Iterable[Hashable],
+        is_mean: bool,
+        groups: Mapping[Hashable, _Groups],
+        fewest: int | None = None,
+    ) -> StandIn:
         over = tuple(over)
         if lacking := [dim for dim in over if dim not in self.sizes]:
             raise InputError(
@@ -150,7 +156,9 @@ class Value(NamedTuple):
         frame = self.frame.drop_dims(over).drop_vars(list(groups), errors="ignore")
         frame = frame.assign_coords({dim: np.asarray(own.labels) for dim, own in groups.items()})
         dims = (*groups, *(dim for dim in self.sizes if dim not in over))
-        step = Reduce((self.number,), dims, over, is_mean, {dim: own.codes for dim, own in groups.items()})
+        step = Reduce(
+            (self.number,), dims, over, is_mean, {dim: own.codes for dim, own in groups.items()}, fewest or 0
+        )
         if not groups:
             self.recorder.added_up.update(pair for pair in self.whole if pair[1] in over)
         return self.recorder.add(
@@ -158,7 +166,13 @@ class Value(NamedTuple):
         )
 
     def dims_to_reduce(self, dim: Any, options: Mapping[str, Any]) -> list[Hashable]:
-        defaults = {"skipna": (None, True), "keep_attrs": (None, True, False), "min_count": (None, 0)}
+        defaults = {
+            "skipna": (None, True),
+            "keep_attrs": (None, True, False),
+            "axis": (None,),
+            "out": (None,),
+            "dtype": (None,),
+        }
         for name, value in options.items():
             if value not in defaults.get(name, ()):
                 self.recorder.refuse(
@@ -180,6 +194,11 @@ def _combined(left: Any, right: Any, kind: type[Scale | Shift]) -> StandIn:
     if kind is Scale and len(values) > 1:
         recorder.refuse("multiplies raked values by raked values, which is not linear")
     sides = [side if isinstance(side, StandIn) else _constant(values[0], side) for side in (left, right)]
+    if not isinstance(sides[0], StandIn):
+        # The labels of a batch keep the data's order.
+        indexes = values[0].frame.indexes
+        order = {dim: indexes[dim] for dim in recorder.batch if dim in indexes and dim in sides[0].indexes}
+        sides[0] = sides[0].reindex(order)
     frames = [
         value_of(side).frame if isinstance(side, StandIn) else _frame(side.coords, side.sizes)
         for side in sides
@@ -238,7 +257,8 @@ def _doubt_units(what: str, first: str | None, second: str | None) -> None:
     """A millimetre of water is a kilogram on a square metre, and an amount in a step may be written as a rate."""
     if first is None or second is None:
         return
-    powers = [units.parse(own.replace("mm", "kg m-2")) for own in (first, second)]
+    powers = [units.parse(own) for own in (first, second)]
+    powers = [own | {"kg": own.pop("mm"), "m": -2} if own.get("mm") == 1 else own for own in powers]
     are_rates = [units.is_per_time(own) for own in powers]
     if powers[0] != powers[1] and are_rates[0] == are_rates[1]:
         doubt(
@@ -300,7 +320,13 @@ class StandIn(xr.DataArray):
     def __getitem__(self, key: Any) -> Any:
         value = value_of(self)
         if not isinstance(key, str):
-            positions = key if isinstance(key, tuple) else (key,)
+            positions = list(key) if isinstance(key, tuple) else [key]
+            if len(positions) > len(value.sizes):
+                value.recorder.refuse(
+                    f"gives {len(positions)} positions to a term over {text.labels(value.sizes)}"
+                )
+            for at in [at for at, own in enumerate(positions) if own is ...][:1]:
+                positions[at : at + 1] = [slice(None)] * (len(value.sizes) + 1 - len(positions))
             return self.isel(
                 key if isinstance(key, Mapping) else dict(zip(value.sizes, positions, strict=False))
             )
@@ -311,6 +337,8 @@ class StandIn(xr.DataArray):
             return self
         if isinstance(step, Cells) and key in getattr(source, "data_vars", ()):
             return source[key]
+        if key in ("keys", "name", "variable"):
+            value.recorder.refuse("passes raked values to a function of xarray, such as where, concat or dot")
         value.recorder.refuse(
             f"uses {key.lstrip('_')!r}, which is not linear, not supported, or no coordinate"
         )
@@ -334,8 +362,8 @@ class StandIn(xr.DataArray):
             value_of(self).recorder.refuse(f"uses {ufunc.__name__}, which is not linear")
         return _ARITHMETIC[_UFUNCS[ufunc]](*inputs)
 
-    def sum(self, dim: Any = None, **options: Any) -> StandIn:  # type: ignore[override]
-        return value_of(self).reduced(value_of(self).dims_to_reduce(dim, options), False, {})
+    def sum(self, dim: Any = None, *, min_count: int | None = None, **options: Any) -> StandIn:  # type: ignore[override]
+        return value_of(self).reduced(value_of(self).dims_to_reduce(dim, options), False, {}, min_count)
 
     def mean(self, dim: Any = None, **options: Any) -> StandIn:  # type: ignore[override]
         return value_of(self).reduced(value_of(self).dims_to_reduce(dim, options), True, {})
@@ -343,6 +371,10 @@ class StandIn(xr.DataArray):
     def diff(self, dim: Hashable, n: int = 1, *, label: str = "upper") -> StandIn:  # type: ignore[override]
         if label not in ("upper", "lower") or n < 0:
             value_of(self).recorder.refuse(f"passes n={n!r} and label={label!r} to diff")
+        if dim not in self.dims:
+            value_of(self).recorder.refuse(
+                f"takes diff along {dim!r}, of a term over {text.labels(self.dims)}"
+            )
         if not n:
             return self
         upper, lower = (value_of(self.isel({dim: part})) for part in (slice(1, None), slice(None, -1)))
@@ -432,8 +464,11 @@ def _groups(standin: StandIn, key: Any, grouper: Grouper | None) -> tuple[Hashab
             f"The groups in the function of {value.recorder.what} do not match: {error}"
         ) from None
     if grouper is not None:
-        found = grouper.factorize(labels.compute())
-        codes = xr.Variable(labels.dims, np.reshape(found.codes.values, labels.shape))
+        try:
+            found = grouper.factorize(labels.compute())
+            codes = xr.Variable(labels.dims, np.reshape(found.codes.values, labels.shape))
+        except (TypeError, ValueError) as error:
+            value.recorder.refuse(f"cannot put each of {labels.name!r} into one group: {error}")
         return found.unique_coord.dims[0], _Groups(codes, found.full_index)
     numbers, index = pd.factorize(pd.Series(labels.values.ravel()), sort=True)
     return labels.name or "group", _Groups(xr.Variable(labels.dims, numbers.reshape(labels.shape)), index)
@@ -444,15 +479,17 @@ class _Grouped:
     value: Value
     groups: dict[Hashable, _Groups]
 
-    def _reduced(self, dim: Any, options: Mapping[str, Any], is_mean: bool) -> StandIn:
+    def _reduced(
+        self, dim: Any, options: Mapping[str, Any], is_mean: bool, fewest: int | None = None
+    ) -> StandIn:
         grouped = list(dict.fromkeys(own for groups in self.groups.values() for own in groups.codes.dims))
         over = self.value.dims_to_reduce(grouped if dim is None else dim, options)
         if not self.groups or not set(grouped) <= set(over):
             self.value.recorder.refuse("groups, and does not sum over the dims of the groups")
-        return self.value.reduced(over, is_mean, self.groups)
+        return self.value.reduced(over, is_mean, self.groups, fewest)
 
-    def sum(self, dim: Any = None, **options: Any) -> StandIn:
-        return self._reduced(dim, options, False)
+    def sum(self, dim: Any = None, *, min_count: int | None = None, **options: Any) -> StandIn:
+        return self._reduced(dim, options, False, min_count)
 
     def mean(self, dim: Any = None, **options: Any) -> StandIn:
         return self._reduced(dim, options, True)
@@ -474,7 +511,7 @@ class Variables:
             *self._raked,
         }:
             self._recorder.refuse(
-                f"asks the Dataset for {name!r}, but the raked variables are {text.labels(self._raked)}"
+                f"asks the Dataset for {name!r}. Take each variable from it first: {text.labels(self._raked)}"
             )
         return self._raked[name] if name in self._raked else self._recorder.source[name]
 
@@ -489,13 +526,14 @@ class Variables:
         if name not in ("sel", "isel"):
             return self[name]
 
-        def select(indexers: Any = None, *, drop: bool = False, **more: Any) -> Variables:
+        def select(indexers: Any = None, **more: Any) -> Variables:
+            options = {key: more.pop(key) for key in ("drop", "method", "tolerance") if key in more}
             chosen = {**(indexers or {}), **more}
-            source = getattr(self._recorder.source, name)(chosen, drop=drop)
             raked = {
-                key: getattr(own, name)({dim: at for dim, at in chosen.items() if dim in own.dims}, drop=drop)
+                key: getattr(own, name)({dim: at for dim, at in chosen.items() if dim in own.dims}, **options)
                 for key, own in self._raked.items()
             }
+            source = getattr(self._recorder.source, name)(chosen, **options)
             return Variables(replace(self._recorder, source=source), raked)
 
         return select

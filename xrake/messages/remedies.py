@@ -132,7 +132,7 @@ def as_shares(model: Model, found: Finding) -> list[str]:
     for target, span in _margins_of(model, found):
         whole = np.nansum(given[span, found.columns[0] % given.shape[1]])
         is_whole = np.isclose(whole, [1, 100], rtol=_ROUNDED_SHARES).any()
-        if is_whole and target.how == "sum" and found.shares.max() > _FAR_APART:
+        if is_whole and target.how == "sum" and target.expression is None and found.shares.max() > _FAR_APART:
             return [f"If {target.what} holds percentages or fractions, {on_the_margin('how', 'share')}."]
     return []
 

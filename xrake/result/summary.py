@@ -233,8 +233,9 @@ def _figures(result: xr.Dataset, top: int) -> xr.Dataset:
     if (variance := variance_of(result)) is not None:
         result = result.assign(variance=variance)
     of_margins = [*margin_names(result, "role"), *margin_names(result, "score")]
-    small = result[[*of_margins, *(name for name in _OF_A_PROBLEM if name in result)]].reset_coords(drop=True)
-    return xr.merge([_entry_figures(result, top), small], combine_attrs="override", compat="override")
+    names = [*of_margins, *(name for name in _OF_A_PROBLEM if name in result)]
+    small = xr.Dataset({name: result.variables[name] for name in names})
+    return small.assign(_entry_figures(result, top).data_vars)
 
 
 def _summary(result: xr.Dataset, figures: xr.Dataset, top: int) -> Summary:

@@ -189,7 +189,7 @@ class MemoryDual(Dual):
         if (
             not self.loss.has_constant_curvature
             or self._steps > _LINEAR_STEPS
-            or curvature.size < _LEAST_LARGE
+            or max(curvature.size, len(curvature) * self.reduced.settings.problems) < _LEAST_LARGE
         ):
             return False
         return not self.has_bounded_cells or bool(((curvature > 0) | self.reduced.cells.fixed).all())

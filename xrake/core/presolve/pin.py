@@ -31,7 +31,8 @@ def reach(rows: Rows, cells: Terms) -> tuple[Array, Array]:
             for near, far in (ends, ends[::-1])
         )
         return least, most
-    if rows.is_plain:
+    is_unsigned = isinstance(rows, DenseRows) and rows.block.is_unsigned
+    if rows.is_plain or (is_unsigned and np.isfinite(cells.low).all() and np.isfinite(cells.high).all()):
         return rows.matvec(cells.low), rows.matvec(cells.high)
     plus, minus = _by_sign(rows)
     least = times(plus, cells.low) - times(minus, cells.high)

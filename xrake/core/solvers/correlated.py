@@ -147,7 +147,8 @@ class _Newton:
     def serves(self, derivative: Derivative, factor: Array, weights: Array) -> bool:
         base = derivative.core
         own = self.base.core
-        assert isinstance(base, Linearised) and isinstance(own, Linearised)
+        if not (isinstance(base, Linearised) and isinstance(own, Linearised)):
+            return False
         names = ("curvature", "dual_diagonal", "unknown", "cell_drift", "total_drift")
         pairs = [(getattr(base, name), getattr(own, name)) for name in names]
         pairs += [(base.rows.index, own.rows.index), (weights, self.weights)]

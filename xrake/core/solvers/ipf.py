@@ -18,7 +18,7 @@ import math
 
 import numpy as np
 
-from xrake.core.arrays import TINY, Array, divide_up, ratio, slices
+from xrake.core.arrays import TINY, Array, divide_up, ratio, slices, spans_of
 from xrake.core.dual.sweeps import MAX_SWEEPS
 from xrake.core.system import Settings
 from xrake.core.threads import each, threads
@@ -27,6 +27,8 @@ _SLAB = 2**19
 """So many cells stay in the cache while several families are summed over them."""
 _MOST_SWEEPS = 400
 """A table that needs more sweeps than this is left to Newton's method."""
+_MOST_IMPUTATIONS = 30
+
 _PATIENCE = 60
 """After this many sweeps without progress the fit gives up, since the totals may be out of reach."""
 _PROGRESS = 0.5
@@ -92,6 +94,48 @@ class ScaledTable:
                 break
             self.set_logs(anderson.next(before, self.logs()))
         return 0
+
+    def impute(self, settings: Settings, missing: Array) -> tuple[int, Array]:
+        """Fit beside some missing cells u, whose seed is 0. Give the sweeps, or 0 if it fails, and u.
+
+        A missing cell has no loss, so the factors of its totals multiply to 1. With A the columns of those cells, the
+        table is fitted to s - A u, and u moves by inv(A' inv(diag(s - A u)) A) A' log(f). That is Newton's step if the
+        totals hardly pull on each other, and Anderson's extrapolation does the rest.
+        """
+        whole = np.concatenate([totals.ravel() for totals in self.wanted])
+        spans = spans_of(totals.size for totals in self.wanted)
+        places = np.unravel_index(missing, self.seed.shape)
+        rows = [
+            span.start + np.ravel_multi_index(places, totals.shape, mode="clip")
+            for span, totals in zip(spans, self.wanted, strict=True)
+        ]
+        held, row = np.unique(rows, return_inverse=True)
+        columns = np.zeros((len(held), len(missing)))
+        columns[row.reshape(len(rows), -1), np.arange(len(missing))] = 1
+        held, columns = held[~np.isnan(whole[held])], columns[~np.isnan(whole[held])]
+        cells = np.zeros(len(missing))
+        if not len(held) or np.linalg.matrix_rank(columns) < len(missing) or not whole[held].all():
+            return 0, cells
+
+        sizes = (whole[held, None] / columns).min(axis=0)
+        anderson = Anderson()
+        sweeps = 0
+        for _ in range(_MOST_IMPUTATIONS):
+            left = whole.copy()
+            left[held] -= columns @ cells
+            self.wanted = [
+                left[span].reshape(own.shape) for span, own in zip(spans, self.wanted, strict=True)
+            ]
+            more = self.fit(settings) if (left[held] > 0).all() else 0
+            if not more:
+                break
+            sweeps += more
+            forces = columns.T @ np.log(np.concatenate([own.ravel() for own in self.factors])[held])
+            if np.abs(forces).max() <= settings.tol:
+                return sweeps, cells
+            step = np.linalg.solve(columns.T @ (columns / left[held, None]), forces)
+            cells = sizes * anderson.next(cells / sizes, (cells + step) / sizes)
+        return 0, cells
 
     def logs(self) -> Array:
         """Give the state of the iteration: the logs of the factors, with 0 for a factor of zero.

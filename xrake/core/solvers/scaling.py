@@ -25,6 +25,9 @@ _LEAST_CELLS = 20_000
 """Below this Newton's method is as quick, and ends with more digits."""
 _AXES_LIMIT = 20
 """A table must have fewer axes than this, to stay well within what `einsum` can label."""
+_MOST_MISSING = 200
+"""So few missing cells are found beside the factors, by a small dense solve."""
+
 _MOST_ROUNDS = 200
 """Totals that still disagree after so many rounds of projections are left to the general path."""
 
@@ -42,13 +45,13 @@ def is_one_large_table(system: System) -> bool:
     )
 
 
-def _obstacle(system: System) -> str | None:
+def _obstacle(system: System, imputes: bool = False) -> str | None:
     if any(system.operator.families[index].codes is None for index in _given_families(system)):
         return obstacle(system) or "coefficients"
-    return obstacle(system)
+    return obstacle(system, imputes)
 
 
-def obstacle(system: System) -> str | None:
+def obstacle(system: System, imputes: bool = False) -> str | None:
     """What keeps the solution from being the cells times one factor for each total."""
     cells = system.cells
     totals = system.totals
@@ -66,7 +69,7 @@ def obstacle(system: System) -> str | None:
     if (np.fmin.reduce(finite, axis=0) < np.fmax.reduce(finite, axis=0)).any():
         return "unequal weights"
     _, _, has_nan = cells.extremes
-    if has_nan and (np.isnan(cells.observed) & ~system.absent).any():
+    if has_nan and np.count_nonzero(np.isnan(cells.observed) & ~system.absent) > _MOST_MISSING * imputes:
         return "missing cells"
     return None
 
@@ -76,13 +79,13 @@ def why_not_ipf(system: System) -> str | None:
     return _obstacle(system) if system.loss.name == "entropic" else f"the {system.loss.name} loss"
 
 
-def _declines_factors(whole: Whole) -> str | None:
+def _declines_factors(whole: Whole, imputes: bool = False) -> str | None:
     system = whole.system
     if whole.settings.method not in ("auto", "ipf"):
         return f"the method is {whole.settings.method}"
     if not system.loss.proportional:
         return f"the {system.loss.name} loss has no factors"
-    if found := _obstacle(system):
+    if found := _obstacle(system, imputes):
         return f"the problem has {found}"
     if np.isinf(system.cells.weights).any():
         return "the problem has fixed cells"
@@ -109,7 +112,7 @@ def _declines_fitting(whole: Whole) -> str | None:
         return "it needs several families of sums along axes"
     if system.loss.name not in ("entropic", "gras"):
         return f"the factors of the {system.loss.name} loss do not multiply"
-    return _declines_factors(whole)
+    return _declines_factors(whole, imputes=whole.settings.method == "auto" and not system.cells.is_bounded)
 
 
 def by_factors(
@@ -206,12 +209,17 @@ def _fit(system: System, settings: Settings, seed: Array) -> Solution | None:
     if (np.abs(wanted - given) > settings.contradiction_tol * given + ROUNDING * given).any():
         return None
 
-    table = ScaledTable(np.ascontiguousarray(seed, float).reshape(operator.shape), agreed)
+    missing = np.flatnonzero(np.isnan(seed)) if system.cells.extremes[2] else np.zeros(0, int)
+    seed = np.array(seed, float, order="C", copy=True if len(missing) else None)
+    if len(missing):
+        seed[missing] = 0
+    table = ScaledTable(seed.reshape(operator.shape), agreed)
     with pooled():
-        sweeps = table.fit(settings)
+        sweeps, imputed = table.impute(settings, missing) if len(missing) else (table.fit(settings), 0.0)
         if not sweeps:
             return None
         cells = table.product().reshape(-1, 1)
+    cells[missing, 0] = imputed
     solution = _checked_solution(system, settings, wanted, cells, by_total(table.factors))
     if solution is None:
         return None

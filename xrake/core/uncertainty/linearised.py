@@ -139,17 +139,24 @@ class Linearised:
         """Recompute the residual M dx - D dλ + gap of an uneven sum of the sides, beside the `sizes` of its cause."""
         rows = self.rows
         mix = np.linspace(1, 2, gap.shape[2])
-        in_play = self.dual_diagonal < np.inf
-        cells = step.cells @ mix
-        of_totals = np.where(in_play, self.dual_diagonal, 0.0) * (step.multipliers @ mix)
-        residual = np.abs(gap @ mix + rows.matvec(cells) - of_totals)
-        terms = sizes @ mix + rows.abs_matvec(np.abs(cells))
-        largest, allowed = (
-            rows.components.reduce(np.maximum, np.where(in_play, values / self.scale, 0.0))
-            for values in (residual, _SPOILT * terms)
+        gap, sizes, cells, multipliers = (
+            own[:, :, 0] if len(mix) == 1 else own @ mix for own in (gap, sizes, step.cells, step.multipliers)
         )
-        if (is_spoilt := largest > allowed).any():
+        weights, dual_diagonal = self._weights_of_rows
+
+        def largest(values: Array) -> Array:
+            return rows.components.reduce(np.maximum, values * weights)
+
+        residual = largest(np.abs(gap + rows.matvec(cells) - dual_diagonal * multipliers))
+        if (residual > _SPOILT * largest(sizes)).any():
+            is_spoilt = residual > _SPOILT * largest(sizes + rows.abs_matvec(np.abs(cells)))
             self._spoilt.append(is_spoilt)
+
+    @cached_property
+    def _weights_of_rows(self) -> tuple[Array, Array]:
+        """One over each row's scale, and D; both are 0 on a row that plays no part."""
+        in_play = self.dual_diagonal < np.inf
+        return in_play / self.scale, np.where(in_play, self.dual_diagonal, 0.0)
 
     def _consistent(self, gap: Array) -> Array:
         return gap - self.redundancy.contradiction(gap) if self.redundancy.exists else gap
