@@ -9,9 +9,11 @@ from tests.benchmarks import (
     dense,
     file_jobs,
     geo,
+    growth,
     identities,
     linear,
     mesh,
+    more_file_jobs,
     mortality,
     peers,
     realistic,
@@ -39,7 +41,9 @@ MODULES = (
     study,
     mesh,
     identities,
+    growth,
     file_jobs,
+    more_file_jobs,
 )
 SUITES = {suite.__name__: suite for module in MODULES for suite in module.SUITES}
 

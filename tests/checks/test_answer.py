@@ -17,7 +17,7 @@ def test_slips_are_caught_and_right_calls_are_quiet():
     assert {
         name for name, verdict in verdicts if verdict in ("silent", "false alarm")
     } <= slips.CANNOT_BE_TOLD
-    assert sum(verdict == "caught" for _, verdict in verdicts) == 6 * 13
+    assert sum(verdict == "caught" for _, verdict in verdicts) == 6 * 15
 
 
 @pytest.mark.parametrize("values", [[1, 2, 3], [1, 1, 1, 1], [2, 2, 4], [10, 20, 30, 60]])

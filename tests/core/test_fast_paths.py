@@ -187,7 +187,7 @@ def test_sweeps_that_gain_a_digit_each_are_not_extrapolated():
 
 
 def test_the_extrapolation_forgets_old_steps():
-    anderson = ipf._Anderson()
+    anderson = ipf.Anderson()
     rng = np.random.default_rng(0)
     for _ in range(3 * ipf._MEMORY):
         anderson.next(np.zeros(100), rng.uniform(-0.5, 0.5, 100))

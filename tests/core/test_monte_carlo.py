@@ -5,7 +5,6 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import xrake
-from examples.delaware import CALL, read
 from tests.shared import SHARED, needs_shared
 
 HARD = {"county": 0}
@@ -76,7 +75,11 @@ def test_progress_bar(capsys):
 def test_delaware_against_the_authors():
     folder = SHARED / "data/delaware"
     theirs = xrake.from_frame(pd.read_csv(folder / "authors_results.csv"), ["cause", "race", "county"])
-    ours = read(folder).rake("deaths", draws="samples", loss="chi2", uncertainty="monte_carlo", **CALL)
+    state = pd.read_csv(folder / "margins.csv").rename(columns={"value_agg_over_race_county": "value"})
+    table = pd.concat([pd.read_csv(folder / "observations.csv"), state.assign(race=1, county=0)])
+    deaths = xrake.from_frame(table, ["cause", "race", "county", "samples"])["value"]
+    totals = {"aggregate": {"cause": "_all", "race": 1, "county": 0}, "hard": {"county": 0}}
+    ours = deaths.rake(draws="samples", loss="chi2", uncertainty="monte_carlo", **totals)
     ours = ours.reindex_like(theirs)
     assert_allclose(ours.raked, theirs.monte_carlo_mean, 1e-5)
     assert_allclose(ours["variance"], theirs.monte_carlo_variance, 1e-3)
