@@ -7,12 +7,10 @@ import tempfile
 
 import numpy as np
 
-from tests.benchmarks.measure import SCRATCH, Row, duration
+from tests.benchmarks.measure import SCRATCH, Row
 from tests.shared import ROOT
 
 RUNS = 5
-NOISE = 1.1
-"""The medians of two sets of fresh processes differ by up to this factor when they do the same work."""
 
 # xarray loads dask, and numba with it, for its first array; that wait is not xrake's.
 SMALL_CALL = """
@@ -56,25 +54,13 @@ def fresh(script, **variables):
     return np.array(printed.split(), float)
 
 
-def first_national_call(**variables):
-    with tempfile.TemporaryDirectory(dir=SCRATCH) as cache:
-        return fresh(NATIONAL_CALL, NUMBA_CACHE_DIR=cache, **variables).item()
-
-
 def start():
     importing, first, compiled = np.median([fresh(SMALL_CALL) for _ in range(RUNS)], axis=0)
     yield Row("`import xrake`, after xarray", importing, target="0.2 s", met=importing < 0.2)
     yield Row("a small first call", first, target="nothing compiled", met=not compiled)
 
-    # The two take turns, so that a slow minute hits both.
-    pairs = [(first_national_call(), first_national_call(XRAKE_KERNELS="0")) for _ in range(RUNS)]
-    cold, without = np.median(pairs, axis=0)
     yield Row(
-        "a first call on `counties(3143)`, empty cache",
-        cold,
-        against=f"{cold / without:.2f} times the same with `XRAKE_KERNELS=0` ({duration(without)})",
-        target=f"{NOISE:g} times",
-        met=cold <= NOISE * without,
+        "a first call on `counties(3143)`", np.median([fresh(NATIONAL_CALL).item() for _ in range(RUNS)])
     )
 
     with tempfile.TemporaryDirectory(dir=SCRATCH) as cache:

@@ -131,7 +131,7 @@ def _packed_band(
         attrs["add_offset"] = offset
     fitted = packing.fit(name, xr.Variable(values.dims, band, attrs), values)
     if is_hidden is None:
-        return fitted.pack(values.values, band), fitted.attrs
+        return fitted.pack(values.values, band, out=band), fitted.attrs
     is_kept = values.isnull().values & (
         is_hidden | (old.nodata is None and bool(geotiff_reader.alpha_of(old)))
     )

@@ -34,9 +34,9 @@ class Packing:
     is_packed: bool
     gap: Any
 
-    def pack(self, values: Array, old: Array) -> Array:
+    def pack(self, values: Array, old: Array, out: Array | None = None) -> Array:
         """Give the numbers to store in place of the `old` ones. A cell that stays missing keeps its marker."""
-        stored = np.empty(old.shape, old.dtype)
+        stored = np.empty(old.shape, old.dtype) if out is None else out
         for key in slabs(old.shape) if old.ndim else [...]:
             stored[key] = self._pack(np.asarray(values[key]), old[key])
         return stored

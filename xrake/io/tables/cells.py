@@ -40,6 +40,10 @@ class Cells(ABC):
         With `as_numbers`, a cell that is typed as a number is spelled so that either decimal mark reads it.
         """
 
+    def encoded(self, records: Array, column: int) -> pa.DictionaryArray:
+        """The text of one column as its distinct words, in the order in which they first come."""
+        return self.words(records, [column]).dictionary_encode()
+
     def numbers(self, records: Array, columns: Sequence[int] | Array) -> Array | None:
         """The same cells by (record, column), if the file itself types them all as numbers."""
         return None

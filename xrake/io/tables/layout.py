@@ -199,12 +199,11 @@ def _keep_rows(layout: TableLayout, body: Body, units: list[int], area: Range | 
     starts = as_words(["", heading[0][:3], *_RULES])
     is_suspect = [
         mask(
-            pc.is_in(
-                pc.utf8_slice_codeunits(pc.utf8_trim_whitespace(cells.words(records[span], [left])), 0, 3),
-                starts,
+            pc.is_in(pc.utf8_slice_codeunits(pc.utf8_trim_whitespace(own.dictionary), 0, 3), starts).take(
+                own.indices
             )
         )
-        for span in blocks(len(records), 1)
+        for own in (cells.encoded(records[span], left) for span in blocks(len(records), 1))
     ]
     records = records[np.concatenate([np.zeros(0, bool), *is_suspect])]
     first = pc.utf8_trim_whitespace(cells.words(records, [left]))

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from xrake.advice import argument, keyword
@@ -63,6 +64,11 @@ class Rows:
         if name in self.made:
             return self.made[name][span]
         return self.layout.cells.words(self.records[span], [self.layout.columns[name]], as_numbers)
+
+    def encoded(self, name: str) -> pa.DictionaryArray:
+        if name in self.made:
+            return self.made[name].dictionary_encode()
+        return self.layout.cells.encoded(self.records, self.layout.columns[name])
 
     def numbers(self, name: str) -> Array | None:
         """A column that the file itself types as numbers."""

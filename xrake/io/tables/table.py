@@ -166,10 +166,16 @@ class Table:
     def _labels(self, name: str, as_text: bool = False) -> tuple[Array, pd.Series]:
         rows = self.rows
         as_text = as_text or name in self._as_text
+        column = rows.encoded(name)
         if not as_text:
-            self._refuse_error_cells(rows.words(name), partial(rows.refuse, name))
+            self._refuse_error_cells(
+                column.dictionary,
+                lambda code, fault: rows.refuse(
+                    name, int(np.argmax(column.indices.to_numpy() == code)), fault
+                ),
+            )
         return read_labels(
-            rows.words(name),
+            column,
             rows.is_quoted(name),
             as_text,
             self._decimal_of_labels,

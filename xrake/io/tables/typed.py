@@ -42,7 +42,11 @@ class ColumnCells(Cells):
         self._path = path
 
     def _taken(self, records: Array, column: int) -> pa.Array:
-        values = self.columns[column].take(records - 1).combine_chunks()
+        whole = self.columns[column]
+        is_a_run = len(records) > 0 and records[-1] - records[0] == len(records) - 1
+        values = (
+            whole.slice(records[0] - 1, len(records)) if is_a_run else whole.take(records - 1)
+        ).combine_chunks()
         return values.dictionary_decode() if pa.types.is_dictionary(values.type) else values
 
     def words(self, records: Array, columns: Sequence[int] | Array, as_numbers: bool = False) -> Words:
@@ -62,6 +66,20 @@ class ColumnCells(Cells):
             if len(columns) > 1
             else whole
         )
+
+    def encoded(self, records: Array, column: int) -> pa.DictionaryArray:
+        if (
+            not len(records)
+            or not records[0]
+            or column >= len(self.names)
+            or not pa.types.is_integer(self.columns[column].type)
+        ):
+            return super().encoded(records, column)
+        codes = self._taken(records, column).dictionary_encode(null_encoding="encode").indices
+        # The codes come in order, so each is new where their running maximum rises.
+        firsts = np.flatnonzero(np.diff(np.maximum.accumulate(codes.to_numpy()), prepend=-1))
+        words = super().encoded(records[firsts], column)
+        return pa.DictionaryArray.from_arrays(words.indices.take(codes), words.dictionary)
 
     def numbers(self, records: Array, columns: Sequence[int] | Array) -> Array | None:
         if not all(_holds_numbers(self.columns[column].type) for column in columns):
