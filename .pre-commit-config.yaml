@@ -1,4 +1,4 @@
-# The hooks run the tools in .venv, so they are the versions that CI uses. See docs/contributing.md.
+# The hooks run the tools in .venv, so they are the versions that CI uses. See docs/development/contributing.md.
 repos:
   - repo: local
     hooks:

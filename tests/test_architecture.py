@@ -25,7 +25,7 @@ def module_name(path):
 
 def read_layers():
     """Return the modules and packages in each row of the architecture page's table."""
-    page = (ROOT / "docs/architecture.md").read_text("utf-8")
+    page = (ROOT / "docs/development/architecture.md").read_text("utf-8")
     first_table = re.search(r"^\|.*?\n\n", page, re.MULTILINE | re.DOTALL)[0]
     layers = []
     for first_column in re.findall(r"^\| (`.*?) \|", first_table, re.MULTILINE):

@@ -30,7 +30,7 @@ from xrake.core.uncertainty.noise import Noise
 from xrake.doubt import Doubt, Record, doubt, recording
 from xrake.layout.aligned import Aligned
 from xrake.messages import findings
-from xrake.messages.unmatched import find_unmatched, refuse_unmatched
+from xrake.messages.findings import find_unmatched, refuse_unmatched
 from xrake.options import Request
 from xrake.result import outputs
 from xrake.result.schema import Schema

@@ -53,7 +53,7 @@ from xrake.options import (
 )
 from xrake.plan import Route, choose_route
 from xrake.refusals import refuse_combinations
-from xrake.result import dataset, warned
+from xrake.result import dataset
 from xrake.result.operators import operators
 from xrake.result.schema import Schema
 from xrake.sensitivity import Sensitivities
@@ -230,7 +230,7 @@ class Problem:
         record = Record(list(self._doubts.messages), self._doubts.bits)
         with recording(record):
             variables = self._lazy(schema, record) if self._whole.is_lazy else self._in_memory(schema)
-        return warned.keep(self._result(schema, variables), record)
+        return dataset.with_doubts(self._result(schema, variables), record)
 
     def _in_memory(self, schema: Schema) -> dict[str, xr.Variable]:
         route = choose_route(self._aligned, schema)

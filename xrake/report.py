@@ -11,7 +11,7 @@ from xrake.core.batch import Batch
 from xrake.core.system import Kind
 from xrake.labels import html
 from xrake.messages import findings as messages
-from xrake.messages.unmatched import find_unmatched, unmatched_names
+from xrake.messages.findings import find_unmatched, unmatched_names
 from xrake.options import Request
 
 _LISTED = 1000

@@ -24,7 +24,7 @@ from xrake.core.operators.tensor import Shape
 from xrake.errors import InputError
 from xrake.labels import align
 from xrake.layout.aligned import Aligned, AlignedMargin
-from xrake.layout.expression import Add, Cells, Expression, Reduce, Scale, Shift, Step, Take
+from xrake.layout.expression import Add, Expression, Operation, Reduce, Scale, Shift, Source, Take
 
 _MOST_DENSE = 50_000_000
 """The most entries of a sparse array whose gaps are marked one by one."""
@@ -130,14 +130,14 @@ def _follow(expression: Expression, aligned: Aligned, grid: Grid) -> tuple[list[
         step = steps[number]
         shows_gaps[list(step.inputs)] |= heeds[number] if isinstance(step, Reduce) else shows_gaps[number]
         last_use = dict.fromkeys(step.inputs, number) | last_use
-    is_needed = any(shows and isinstance(step, Cells) for step, shows in zip(steps, shows_gaps, strict=True))
+    is_needed = any(shows and isinstance(step, Source) for step, shows in zip(steps, shows_gaps, strict=True))
     masked = _masked(aligned) if is_needed else None
 
     terms: dict[int, list[_Term]] = {}
     constants: dict[int, xr.Variable] = {}
     for number, step in enumerate(steps):
         sizes = {dim: size for dim, size in expression.lengths[number].items() if dim not in grid.batch}
-        if isinstance(step, Cells):
+        if isinstance(step, Source):
             found = _cells(step, aligned, grid, masked if shows_gaps[number] else None)
         else:
             first = step.inputs[0]
@@ -165,7 +165,7 @@ def _follow(expression: Expression, aligned: Aligned, grid: Grid) -> tuple[list[
 
 
 def _cells(
-    step: Cells, aligned: Aligned, grid: Grid, masked: xr.Variable | None
+    step: Source, aligned: Aligned, grid: Grid, masked: xr.Variable | None
 ) -> tuple[list[_Term], xr.Variable]:
     axes = aligned.every_axis
     index = {
@@ -200,7 +200,7 @@ def _taken(step: Take, term: _Term, sizes: Mapping[Hashable, int]) -> _Term:
 
 
 def _combined(
-    step: Step, terms: list[_Term], constants: Mapping[int, xr.Variable], operands: list[xr.Variable]
+    step: Operation, terms: list[_Term], constants: Mapping[int, xr.Variable], operands: list[xr.Variable]
 ) -> tuple[list[_Term], xr.Variable]:
     constant = constants[step.inputs[0]]
     if isinstance(step, Add):

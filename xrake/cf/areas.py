@@ -11,7 +11,7 @@ import xarray as xr
 from xrake.advice import either
 from xrake.cf import crs, horizontal, sphere, units
 from xrake.cf.edges import POLE, TURN, sine_difference
-from xrake.cf.grid import Grid, grids_of
+from xrake.cf.grid import HorizontalGrid, grids_of
 from xrake.core.arrays import Array, slices
 from xrake.doubt import Doubt, doubt
 from xrake.errors import InputError
@@ -124,14 +124,14 @@ def _from_measures(obj: Source, holder: Source) -> xr.Variable | None:
     return None
 
 
-def _product(grid: Grid, heights: Array, widths: Array) -> xr.Variable:
+def _product(grid: HorizontalGrid, heights: Array, widths: Array) -> xr.Variable:
     is_even = np.ptp(widths) <= _EVEN * widths.size * widths.mean()
     return xr.Variable(grid.dims[:1], heights) * (
         widths.mean() if is_even else xr.Variable(grid.dims[1:], widths)
     )
 
 
-def _on_the_sphere(grid: Grid) -> xr.Variable:
+def _on_the_sphere(grid: HorizontalGrid) -> xr.Variable:
     """Between parallels and meridians, A = R² (λ₂ - λ₁) (sin φ₂ - sin φ₁)."""
     if not grid.has_axes:
         grid.centres  # noqa: B018
@@ -140,7 +140,7 @@ def _on_the_sphere(grid: Grid) -> xr.Variable:
     return _product(grid, RADIUS**2 * sine_difference(rows.low, rows.high), np.deg2rad(columns.widths))
 
 
-def _on_a_projection(grid: Grid, true: Grid | None, ground: bool | None) -> xr.Variable:
+def _on_a_projection(grid: HorizontalGrid, true: HorizontalGrid | None, ground: bool | None) -> xr.Variable:
     system = crs.of(grid.holder, grid.x) if ground else crs.if_readable(grid.holder, grid.x)
     is_projected = system is not None and system.is_projected
     if ground and not is_projected:
@@ -174,7 +174,7 @@ def _on_a_projection(grid: Grid, true: Grid | None, ground: bool | None) -> xr.V
     return area
 
 
-def _unit(grid: Grid, name: Hashable) -> float:
+def _unit(grid: HorizontalGrid, name: Hashable) -> float:
     metres = horizontal.metres(grid.holder, name)
     if metres is None and grid.holder[name].attrs.get("units"):
         raise InputError(
@@ -183,7 +183,7 @@ def _unit(grid: Grid, name: Hashable) -> float:
     return metres or 1.0
 
 
-def _on_the_map(grid: Grid) -> xr.Variable:
+def _on_the_map(grid: HorizontalGrid) -> xr.Variable:
     if grid.has_axes:
         _doubt_degrees(grid)
         columns, rows = grid.edges
@@ -194,7 +194,7 @@ def _on_the_map(grid: Grid) -> xr.Variable:
     return xr.Variable(grid.dims, _unit(grid, grid.x) * _unit(grid, grid.y) * twice / 2)
 
 
-def _on_the_ground(grid: Grid, rows: Array, corners: tuple[Array, Array] | None = None) -> Array:
+def _on_the_ground(grid: HorizontalGrid, rows: Array, corners: tuple[Array, Array] | None = None) -> Array:
     """The areas of some rows on the ground. A cell on the rim of a world map has the scale of its middle."""
     area = _on_the_ellipsoid(grid, rows, corners, 1.0)
     is_on_the_rim = np.isnan(area)
@@ -205,7 +205,9 @@ def _on_the_ground(grid: Grid, rows: Array, corners: tuple[Array, Array] | None 
     )
 
 
-def _on_the_ellipsoid(grid: Grid, rows: Array, corners: tuple[Array, Array] | None, share: float) -> Array:
+def _on_the_ellipsoid(
+    grid: HorizontalGrid, rows: Array, corners: tuple[Array, Array] | None, share: float
+) -> Array:
     """The areas of some rows, by way of the authalic sphere (Snyder 1987, eq. 3-11 to 3-13).
 
     Each cell is measured by its middle, with this `share` of its width. Its sides are taken as great circles. Halving
@@ -242,7 +244,7 @@ def _on_the_ellipsoid(grid: Grid, rows: Array, corners: tuple[Array, Array] | No
     )
 
 
-def _doubt_distortion(grid: Grid, on_the_map: Array, on_the_ground: Array) -> None:
+def _doubt_distortion(grid: HorizontalGrid, on_the_map: Array, on_the_ground: Array) -> None:
     with np.errstate(all="ignore"):
         factors = (on_the_map / on_the_ground)[np.isfinite(on_the_ground) & (on_the_ground > 0)]
     if (np.abs(factors - 1) > _DISTORTED).any():
@@ -257,7 +259,7 @@ def _doubt_distortion(grid: Grid, on_the_map: Array, on_the_ground: Array) -> No
         )
 
 
-def _doubt_degrees(grid: Grid) -> None:
+def _doubt_degrees(grid: HorizontalGrid) -> None:
     if horizontal.metres(grid.holder, grid.x):
         return
     across, up = grid.centres

@@ -22,7 +22,7 @@ _SAME_DEGREES = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class HorizontalGrid:
     """Two coordinates of a `holder`, `x` and `y`, which lie on a `surface` and place the cells along some `dims`.
 
     Angles are given in degrees. With a `mesh`, they are the coordinates of its nodes, and the cells are its faces.
@@ -168,7 +168,7 @@ def around_each(nodes: Array) -> Array:
     )
 
 
-def grids_of(obj: Source, holder: Source | None = None) -> dict[crs.Surface, Grid]:
+def grids_of(obj: Source, holder: Source | None = None) -> dict[crs.Surface, HorizontalGrid]:
     """Find the coordinates of some data on each surface. Those of a Dataset are its variables'."""
     holder = obj if holder is None else holder
     if isinstance(obj, xr.DataArray):
@@ -202,7 +202,7 @@ def _kinds(holder: Source) -> dict[Hashable, horizontal.Kind]:
     return {name: kind for name in names if (kind := horizontal.kind_of(holder, name))}
 
 
-def _grids(data: xr.Variable, holder: Source) -> dict[crs.Surface, Grid]:
+def _grids(data: xr.Variable, holder: Source) -> dict[crs.Surface, HorizontalGrid]:
     kinds = _kinds(holder)
     if (mesh := _mesh(data, holder, kinds)) is not None:
         return {mesh.surface: mesh}
@@ -217,7 +217,7 @@ def _grids(data: xr.Variable, holder: Source) -> dict[crs.Surface, Grid]:
     return found
 
 
-def _mesh(data: xr.Variable, holder: Source, kinds: dict[Hashable, horizontal.Kind]) -> Grid | None:
+def _mesh(data: xr.Variable, holder: Source, kinds: dict[Hashable, horizontal.Kind]) -> HorizontalGrid | None:
     """The UGRID mesh on whose faces the data lies."""
     known = holder.variables if isinstance(holder, xr.Dataset) else {}
     for mesh in set(references.named_by(data, ["mesh"])) & set(known):
@@ -230,17 +230,17 @@ def _mesh(data: xr.Variable, holder: Source, kinds: dict[Hashable, horizontal.Ki
         by_kind = {kinds.get(name): name for name in nodes}
         for surface, (x, y) in reversed(horizontal.KINDS.items()):
             if len(dims) == 1 and x in by_kind and y in by_kind:
-                return Grid(holder, surface, by_kind[x], by_kind[y], dims, mesh)
+                return HorizontalGrid(holder, surface, by_kind[x], by_kind[y], dims, mesh)
     return None
 
 
 def _choose(
     data: xr.Variable, holder: Source, surface: crs.Surface, xs: list[Hashable], ys: list[Hashable]
-) -> Grid | None:
+) -> HorizontalGrid | None:
     """Coordinates at each cell win over axes, which may be mere indexes, unless they only spell those out."""
     axes = next(
         (
-            Grid(holder, surface, x, y, (*holder[y].dims, *holder[x].dims))
+            HorizontalGrid(holder, surface, x, y, (*holder[y].dims, *holder[x].dims))
             for x in xs
             for y in ys
             if holder[x].ndim == holder[y].ndim == 1 and holder[x].dims != holder[y].dims
@@ -254,7 +254,7 @@ def _choose(
     if not paired[0] or (axes is not None and surface != "sphere"):
         return axes
     x, y = (_the_datas(data, holder, names) for names in paired)
-    points = Grid(holder, surface, x, y, _varying(holder[x].variable, holder[y].variable))
+    points = HorizontalGrid(holder, surface, x, y, _varying(holder[x].variable, holder[y].variable))
     return axes if axes is not None and not _says_more(points, axes) else points
 
 
@@ -283,7 +283,7 @@ def _varying(x: xr.Variable, y: xr.Variable) -> tuple[Hashable, ...]:
     return tuple(dims)
 
 
-def _says_more(points: Grid, axes: Grid) -> bool:
+def _says_more(points: HorizontalGrid, axes: HorizontalGrid) -> bool:
     if not set(axes.dims) <= set(points.dims):
         return False
     try:
@@ -297,7 +297,7 @@ def _says_more(points: Grid, axes: Grid) -> bool:
     return False
 
 
-def in_its_system(obj: Source, holder: Source | None = None) -> Grid | None:
+def in_its_system(obj: Source, holder: Source | None = None) -> HorizontalGrid | None:
     """The coordinates in which to meet other grids and polygons: those of the declared system, or else the true ones."""
     grids = grids_of(obj, holder)
     for surface, grid in grids.items():

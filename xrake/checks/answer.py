@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xrake.advice import keyword
-from xrake.checks import attributes, factor, gaps, rates, subtotals, totals
+from xrake.checks import attributes, factor, gaps, subtotals, totals
 from xrake.checks.check import Check, stored
 from xrake.core.arrays import Array
 from xrake.doubt import Doubt
@@ -22,7 +22,7 @@ def of_the_totals(layout: Layout, ledger: Array) -> Iterator[Check]:
     for suspect in totals.suspects(layout):
         known.setdefault(suspect.dim, []).append(suspect.label)
     yield from subtotals.checks(layout, known)
-    yield from rates.repeated_measures(layout, ledger)
+    yield from factor.repeated_measures(layout, ledger)
     yield from factor.overall_factors(layout, ledger)
 
 

@@ -18,7 +18,7 @@ from xrake.core.arrays import Array, boxed
 from xrake.doubt import Record, recording
 from xrake.errors import InputError
 from xrake.layout.aligned import Aligned, Key
-from xrake.messages.unmatched import Unmatched, find_unmatched, refuse_unmatched
+from xrake.messages.findings import Unmatched, find_unmatched, refuse_unmatched
 
 Masks = Mapping[Key, InputError]
 """For the codes of each grouping whose labels are chunked, the error in case none of those matches."""

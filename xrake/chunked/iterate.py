@@ -7,7 +7,8 @@ only the rank of M, so it runs on a small sample of the cells that has the same 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -19,14 +20,15 @@ from xrake.assembly.grid import unravel
 from xrake.checks import absorbed, held
 from xrake.checks.ledger import accounts
 from xrake.chunked.blocks import Blocks
-from xrake.chunked.dual import ChunkedDual, ChunkRunner
-from xrake.chunked.passes import Cells, Totals
+from xrake.chunked.passes import ChunkTerms, Totals, on_chunk
 from xrake.core.arrays import Array, ratio
 from xrake.core.dual.lossmap import LossMap
 from xrake.core.dual.newton import MAX_STEPS, newton
-from xrake.core.dual.problem import LEAST_SIZE
+from xrake.core.dual.problem import LEAST_SIZE, Direction, Dual
+from xrake.core.linear.krylov import ConjugateGradients
 from xrake.core.linear.nullspace import Redundancy
 from xrake.core.losses import find_loss
+from xrake.core.operators.operator import Components
 from xrake.core.operators.rows import Rows
 from xrake.core.presolve.reduce import presolve
 from xrake.core.presolve.reduced import Reduced
@@ -45,6 +47,74 @@ _CELL = "sampled cell"
 _PATIENCE = 15
 """Fewer steps without progress than in memory, since each takes many passes. Under bounds there is no such
 limit: the residual may wander for long while the dual descends, and no interior method could take over."""
+
+
+_MOST_PRODUCTS = 200
+"""Each product with the Hessian is a pass over the data, so conjugate gradients stop here."""
+_LEAST_FORCING = 1e-5
+"""For the same reason, one more Newton step is cheaper than solving more exactly than this."""
+
+
+@dataclass(frozen=True)
+class ChunkRunner:
+    """Runs a method of `ChunkTerms` on every chunk, on the scheduler that runs the calling task."""
+
+    blocks: Blocks
+    totals: Totals
+
+    def each(self, method: Callable[..., Array], *arguments: Array | None) -> list[Array]:
+        blocks = self.blocks
+        keys = [key for key in blocks.arrays if not is_of_totals(key)]
+        task = partial(on_chunk, self.totals, method, arguments)
+        results = blocks.map(task, blocks.outline.variables["data"].dims, keys)
+        return blocks.collect(results, []).array.to_delayed().item().compute()
+
+    def sum(self, method: Callable[..., Array], *arguments: Array | None) -> Array:
+        return np.sum(self.each(method, *arguments), axis=0)
+
+
+class ChunkedDual(Dual):
+    """No cell is kept: every pass computes its chunk's values anew from the multipliers."""
+
+    def __init__(self, passes: ChunkRunner, totals: LossMap, active: Array, floor: Array) -> None:
+        super().__init__(totals, active, Components(), passes.totals.spans, floor)
+        self.passes = passes
+        self.has_bounded_cells = bool({"lower", "upper"} & set(passes.blocks.arrays))
+        self.evaluate()
+
+    def sum_cells(self) -> tuple[Array, Array]:
+        sums, self._sizes, self._diagonal, self._unbounded = self.passes.sum(
+            ChunkTerms.evaluate, self.multipliers
+        )
+        return sums, self._sizes
+
+    def sum_curvatures(self, clip: bool = True) -> Array:
+        return self._diagonal if clip else self._unbounded
+
+    def sum_observed(self) -> Array:
+        return self._sizes
+
+    def sweep_limits(self) -> tuple[Array, Array]:
+        largest = np.max(self.passes.each(ChunkTerms.largest_inverse_weights), axis=0)
+        return self.passes.sum(ChunkTerms.offsets), largest
+
+    def line(self, change: Array) -> Direction:
+        return Direction(change, move_cells=lambda step: None)
+
+    def newton_line(self, gap: Array, dual_diagonal: Array, forcing: Array) -> Direction:
+        diagonal = self._diagonal + dual_diagonal
+        in_play = (diagonal > 0) & (diagonal < np.inf)
+        dual_diagonal = np.where(in_play, dual_diagonal, 0.0)
+
+        def product(change: Array) -> Array:
+            return (
+                self.passes.sum(ChunkTerms.hessian_product, self.multipliers, change) + dual_diagonal * change
+            )
+
+        rtol = max(forcing.item(), _LEAST_FORCING)
+        iteration = ConjugateGradients(product, gap, np.where(in_play, diagonal, np.inf), rtol)
+        iteration.run(_MOST_PRODUCTS)
+        return self.line(iteration.solution)
 
 
 class Driver:
@@ -66,7 +136,7 @@ class Driver:
         pinned = (given == 0) & (self.outline.loss.name == "entropic") & ~is_left_out
         passes = ChunkRunner(self.blocks, replace(self.totals, pinned=pinned))
 
-        extent, sums, observed = passes.sum(Cells.survey)
+        extent, sums, observed = passes.sum(ChunkTerms.survey)
         scale = np.where(is_mean & (extent > 0), extent, 1.0)
         model, reduced = self._presolve(passes, margins, given * scale)
         dual = self._dual(passes, model, reduced, observed)
@@ -97,21 +167,21 @@ class Driver:
             "solver_status": np.full(residual.shape, Status.SOLVED, np.int8),
             "iterations": np.full(residual.shape, steps.item(), np.int32),
             "residual": residual,
-            "uncovered": ratio(*passes.sum(Cells.coverage, used * 1.0)).reshape(residual.shape),
+            "uncovered": ratio(*passes.sum(ChunkTerms.coverage, used * 1.0)).reshape(residual.shape),
         }
 
     def _presolve(
         self, passes: ChunkRunner, margins: list[AlignedMargin], amounts: Array
     ) -> tuple[Model, Reduced]:
         """Check and reconcile the totals, on a sample that grows until no cell breaks one of its redundancies."""
-        sampled = np.hstack(passes.each(Cells.sample, None))
+        sampled = np.hstack(passes.each(ChunkTerms.sample, None))
         while True:
             aligned = self._stand_in(margins, amounts, sampled)
             model = engine.build(aligned)
             hard = (model.system.totals.weights == np.inf) & ~np.isnan(amounts)
             rows = Rows(model.system.operator, np.ones(len(amounts), bool))
             null = Redundancy(rows, hard, ~model.system.absent, lambda: np.ones(amounts.shape)).null_vector
-            more = np.hstack(passes.each(Cells.sample, null))
+            more = np.hstack(passes.each(ChunkTerms.sample, null))
             if not more.size:
                 break
             sampled = np.hstack([sampled, more])
@@ -194,7 +264,7 @@ def _review(
     lacking = {number: margin for number, margin in enumerate(margins) if margin.lacking}
     if len(margins) > 1 and lacking:
         is_lacking = is_nan & _flat(margins, lambda margin: xr.Variable((), margin.lacks_combinations))
-        sums = passes.sum(Cells.apart, dual.multipliers, is_lacking)
+        sums = passes.sum(ChunkTerms.apart, dual.multipliers, is_lacking)
         for number, margin in lacking.items():
             absorbed.compare_outside(margin, *sums[number])
 

@@ -45,7 +45,7 @@ class Totals:
         return spans_of(math.prod(sizes.values()) for sizes in self.sizes.values())
 
 
-class Cells:
+class ChunkTerms:
     """A chunk as one column of amounts under the loss, with the part of M that lies over it."""
 
     def __init__(self, totals: Totals, outline: Aligned, arrays: Mapping[Key, Array], at: Positions) -> None:
@@ -196,14 +196,14 @@ def on_chunk(
     arrays: Mapping[Key, Array],
     at: Positions,
 ) -> Array:
-    return method(Cells(totals, outline, arrays, at), *arguments)
+    return method(ChunkTerms(totals, outline, arrays, at), *arguments)
 
 
 def expand(
     totals: Totals, outline: Aligned, arrays: Mapping[Key, Array], at: Positions, found: Mapping[str, Array]
 ) -> dict[str, Array]:
     """The raked values of a chunk, in whose units the bounds hold to the last digit."""
-    cells = Cells(Totals(totals.sizes, totals.batch, found["pinned totals"]), outline, arrays, at)
+    cells = ChunkTerms(Totals(totals.sizes, totals.batch, found["pinned totals"]), outline, arrays, at)
     given = cells.chunk.side()
     values = (cells.fit(found["all multipliers"])[1] / cells.size).reshape(cells.shape)
     values = np.clip(values, given.lower, given.upper)

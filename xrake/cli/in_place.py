@@ -24,7 +24,7 @@ from xrake.io.files import list_groups, open_group, staged, writing
 from xrake.io.grids import geotiff_update, geotiff_writer, storage, update
 from xrake.io.series import Part, first_file, is_pattern
 from xrake.io.tables.rewrite import Edit, rewrite
-from xrake.io.tables.rows import Rows
+from xrake.io.tables.rows import Records
 from xrake.io.tables.told import Spelling, Told
 from xrake.labels import align, text
 from xrake.labels.spelling import fold
@@ -90,7 +90,7 @@ def _has_variable(source: str, word: str, flags: dict[str, Any]) -> bool:
     if formats.to_read(source) != "table":
         return any(word in names for names in list_groups(source).values())
     with contextlib.suppress(InputError):
-        return Rows.read(
+        return Records.read(
             source,
             Told([word], cell_range=flags["cell_range"]),
             Spelling(flags["encoding"], flags["delimiter"]),

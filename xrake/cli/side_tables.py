@@ -32,7 +32,7 @@ from xrake.io.files import open_group
 from xrake.io.tables.cells import distinct
 from xrake.io.tables.guess.across import TIME
 from xrake.io.tables.places import VALUE, RepeatedLabels
-from xrake.io.tables.rows import Rows
+from xrake.io.tables.rows import Records
 from xrake.io.tables.table import Table
 from xrake.io.tables.told import Told
 from xrake.labels import align, text
@@ -90,7 +90,7 @@ def _read(
     periods = _period_names(sources) if flag == "--margin" else {}
     names |= {period: period for period in periods}
     own = replace(own, any_of=() if own.dims else [*names.values(), *sources.select])
-    rows = Rows.read(path, own, spelling)
+    rows = Records.read(path, own, spelling)
 
     sources.read_columns(rows.names)
     known_labels = sources.labels() | twins
@@ -166,7 +166,7 @@ def has_labels(sources: Sources, word: str, name: str, label: str | None) -> boo
         with open_group(path, sources.group) as dataset:
             return name in map(fold, dataset.dims)
     with contextlib.suppress(InputError, OSError):
-        rows = Rows.read(path, Told(any_of=[name]), replace(sources.spelling, text=()))
+        rows = Records.read(path, Told(any_of=[name]), replace(sources.spelling, text=()))
         words = pd.Series(rows.words(rows.column(name)).to_pylist() if rows.has(name) else [], dtype=object)
         return bool(
             (words == label).any() if label else pd.to_numeric(words, "coerce").isna().all() and len(words)
@@ -195,7 +195,7 @@ def _told(sources: Sources, keys: Mapping[str, Any]) -> Told:
     )
 
 
-def _wide_in(sources: Sources, rows: Rows) -> list[str]:
+def _wide_in(sources: Sources, rows: Records) -> list[str]:
     """Give the dim of --wide, if another table has its labels across its header too."""
     dims = sources.table.told.wide if sources.table else ()
     if len(dims) != 1 or rows.has(wide := dims[0]):
@@ -213,7 +213,7 @@ def _wide_in(sources: Sources, rows: Rows) -> list[str]:
     return [wide] * (is_respelled or any(like(column, index) in index for column in rows.names))
 
 
-def _label_columns(sources: Sources, rows: Rows, names: Mapping[str, str]) -> list[str]:
+def _label_columns(sources: Sources, rows: Records, names: Mapping[str, str]) -> list[str]:
     """Choose among the columns that IN has too.
 
     One that is only a variable there holds labels if the rows need it. Text also does if it says more of IN's cells

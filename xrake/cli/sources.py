@@ -35,7 +35,7 @@ from xrake.io.grids.reader import ROOT
 from xrake.io.series import Series, first_file, is_pattern
 from xrake.io.tables.guess.across import TIME
 from xrake.io.tables.places import ROW, VALUE
-from xrake.io.tables.rows import Rows
+from xrake.io.tables.rows import Records
 from xrake.io.tables.table import Table
 from xrake.io.tables.told import Except, Spelling, Told
 from xrake.labels import align, text
@@ -219,7 +219,7 @@ class Sources:
             totals=self.aggregate_words,
             draws=flags["draws"],
         )
-        rows = Rows.read(self.path, told, self.spelling)
+        rows = Records.read(self.path, told, self.spelling)
         named = self._named(rows.names)
         arrays = set(map(fold, self._arrays_named()))
         amounts = {name for name in rows.names if fold(name) in arrays}

@@ -9,7 +9,7 @@ import xarray as xr
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class Operation:
     """An array over the `dims`, made from the results of the earlier steps `inputs`."""
 
     inputs: tuple[int, ...]
@@ -17,40 +17,40 @@ class Step:
 
 
 @dataclass(frozen=True, eq=False)
-class Cells(Step):
+class Source(Operation):
     """The cells of the data, or of the variable `name` among several."""
 
     name: Hashable
 
 
 @dataclass(frozen=True, eq=False)
-class Take(Step):
+class Take(Operation):
     """For some dims of the input, the positions to keep: one, or a vector along a dim of the result."""
 
     positions: Mapping[Hashable, xr.Variable]
 
 
 @dataclass(frozen=True, eq=False)
-class Scale(Step):
+class Scale(Operation):
     """The input times the array of this number among the operands."""
 
     operand: int
 
 
 @dataclass(frozen=True, eq=False)
-class Shift(Step):
+class Shift(Operation):
     """The input plus such an array."""
 
     operand: int
 
 
 @dataclass(frozen=True, eq=False)
-class Add(Step):
+class Add(Operation):
     """The sum of two inputs."""
 
 
 @dataclass(frozen=True, eq=False)
-class Reduce(Step):
+class Reduce(Operation):
     """The sum or the mean of the input over some dims, NaN aside.
 
     `groups` gives, for each new dim, the position there of each entry of the input, or -1. A sum of fewer entries than
@@ -67,7 +67,7 @@ class Reduce(Step):
 class Expression:
     """Steps, of which the last gives the totals, with the lengths of the dims of each, and the `operands`."""
 
-    steps: list[Step]
+    steps: list[Operation]
     lengths: list[dict[Hashable, int]]
     operands: list[xr.Variable]
 

@@ -20,7 +20,7 @@ from xrake.doubt import Doubt, doubt
 from xrake.errors import InputError
 from xrake.labels import align, text
 from xrake.labels.numeric import numeric
-from xrake.layout.expression import Add, Cells, Expression, Reduce, Scale, Shift, Step, Take
+from xrake.layout.expression import Add, Expression, Operation, Reduce, Scale, Shift, Source, Take
 from xrake.names import listed
 
 SUPPORTED = (
@@ -60,7 +60,7 @@ class Recorder:
     what: str
     source: xr.Dataset | xr.DataArray
     batch: list[Hashable]
-    steps: list[Step] = field(default_factory=list)
+    steps: list[Operation] = field(default_factory=list)
     lengths: list[dict[Hashable, int]] = field(default_factory=list)
     operands: list[xr.Variable] = field(default_factory=list)
     added_up: set[tuple[Hashable, Hashable]] = field(default_factory=set)
@@ -72,11 +72,11 @@ class Recorder:
         self, name: Hashable, coords: xr.Coordinates, sizes: Mapping[Hashable, int], unit: str | None
     ) -> StandIn:
         whole = frozenset((name, dim) for dim in sizes)
-        return self.add(Cells((), tuple(sizes), name), coords, sizes, whole, unit)
+        return self.add(Source((), tuple(sizes), name), coords, sizes, whole, unit)
 
     def add(
         self,
-        step: Step,
+        step: Operation,
         coords: xr.Coordinates,
         sizes: Mapping[Hashable, int],
         whole: frozenset[tuple[Hashable, Hashable]],
@@ -333,9 +333,9 @@ class StandIn(xr.DataArray):
         step, source = value.recorder.steps[value.number], value.recorder.source
         if key.partition(".")[0] in {*value.frame.coords, *value.sizes}:
             return value.frame[key]
-        if isinstance(step, Cells) and key == step.name:
+        if isinstance(step, Source) and key == step.name:
             return self
-        if isinstance(step, Cells) and key in getattr(source, "data_vars", ()):
+        if isinstance(step, Source) and key in getattr(source, "data_vars", ()):
             return source[key]
         if key in ("keys", "name", "variable"):
             value.recorder.refuse("passes raked values to a function of xarray, such as where, concat or dot")

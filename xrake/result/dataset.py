@@ -1,4 +1,8 @@
-"""The result Dataset: variables, coordinates and attributes."""
+"""The result Dataset: variables, coordinates and attributes.
+
+It keeps the messages of its doubts in an attribute, and their kinds in the variable `doubts`.
+An attribute is set before a lazy result is computed, so a doubt that arises inside a task leaves only its kind.
+"""
 
 from __future__ import annotations
 
@@ -10,10 +14,12 @@ import numpy as np
 import xarray as xr
 
 from xrake._version import __version__
+from xrake.advice import for_python
 from xrake.cf import references
 from xrake.core.arrays import Array
 from xrake.core.solution import Status
 from xrake.correlations import Smooth
+from xrake.doubt import MEANINGS, Doubt, Record
 from xrake.errors import InputError
 from xrake.labels import align
 from xrake.labels.origin import Origin, origin_of
@@ -26,6 +32,31 @@ from xrake.names import listed, twin
 from xrake.result import companions, metadata
 from xrake.result.metadata import Attrs
 from xrake.result.schema import Role, Schema
+
+
+def with_doubts(result: xr.Dataset, record: Record) -> xr.Dataset:
+    """Write the recorded doubts into a new result."""
+    doubts = result.variables["doubts"]
+    doubts.attrs = {
+        "long_name": "kinds of warning about the call",
+        "flag_masks": np.array(list(Doubt), np.int32),
+        "flag_meanings": " ".join(kind.name.lower() for kind in Doubt),
+    }
+    if record.messages:
+        doubts.data = doubts.data | np.int32(record.bits)
+        doubts.attrs["worded"] = np.int32(record.bits)
+        result.attrs["warnings"] = json.dumps(record.messages)
+    return result
+
+
+def doubts_of(result: xr.Dataset, doubts: xr.DataArray | None) -> list[str]:
+    """The messages of a result's warnings, given its computed `doubts`."""
+    found = json.loads(result.attrs.get("warnings", "[]"))
+    if doubts is None:
+        return found
+    bits = np.bitwise_or.reduce(np.nan_to_num(doubts.values).astype(int), axis=None)
+    unworded = bits & ~int(doubts.attrs.get("worded", 0))
+    return found + [for_python(MEANINGS[kind]) for kind in Doubt if unworded & kind]
 
 
 def build(

@@ -13,7 +13,7 @@ import xarray as xr
 from xrake.core.arrays import Array, largest_first
 from xrake.core.solution import Status
 from xrake.labels import align, html, text
-from xrake.result import warned
+from xrake.result import dataset
 from xrake.result.moves import entry_figures, is_relative, shown_units
 from xrake.result.schema import Role
 from xrake.result.views import OF_A_MARGIN, margin_names, of_variable, require, variable_names, variance_of
@@ -271,7 +271,7 @@ def _summary(result: xr.Dataset, figures: xr.Dataset, top: int) -> Summary:
         unknown=int(figures["unknown"]),
         moved=_moved(result, figures["largest"].values),
         variance_ratio=_median(figures["ratios"].values) if "ratios" in figures else None,
-        warnings=warned.messages(result, figures.get("doubts")),
+        warnings=dataset.doubts_of(result, figures.get("doubts")),
         relative=is_relative(result, bool(figures["both_signs"])),
         units=shown_units(result["raked"]),
         factors=(least, most) if least <= most else None,

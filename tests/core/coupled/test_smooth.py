@@ -153,7 +153,7 @@ def test_multigrid_is_the_factor(loss):
     totals[0] /= 8
     expected = data.rake(totals, smooth=MAP, loss=loss, lower=0).raked
     assert (expected == 0).sum() > 10
-    with mock.patch("xrake.core.quadratic.preconditioner._LARGEST_FACTORED", 100):
+    with mock.patch("xrake.core.quadratic.saddle._LARGEST_FACTORED", 100):
         assert_allclose(data.rake(totals, smooth=MAP, loss=loss, lower=0).raked, expected, 1e-6, 1e-7)
 
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 from xrake.advice import argument
 from xrake.errors import InputError
-from xrake.io.tables.rows import Rows
+from xrake.io.tables.rows import Records
 from xrake.io.tables.table import Table
 from xrake.io.tables.told import Spelling, Told
 
@@ -99,7 +99,7 @@ def read_table(
         sections,
         bool(sort),
     )
-    rows = Rows.read(path, told, spelling)
+    rows = Records.read(path, told, spelling)
     if columns is None and not told.wide:
         rows.require_distinct(rows.names)
     amounts = [rows.column(name) for name in _listed(columns)]

@@ -21,7 +21,7 @@ from xrake.io.tables import spelled
 from xrake.io.tables.cells import Cells, Words, as_bytes, as_words, blocks, joined, pieces
 from xrake.io.tables.decoding import Content
 from xrake.io.tables.delimited import TextCells
-from xrake.io.tables.rows import Rows
+from xrake.io.tables.rows import Records
 from xrake.io.tables.table import Table
 from xrake.io.tables.typed import ColumnCells
 from xrake.labels import text
@@ -273,7 +273,7 @@ def _write_parquet(table: Table, path: Path, replaced: list[_Columns], added: li
         rows = table.rows.records - 1
     else:
         names = {number: name for name, number in layout.columns.items()}
-        whole = Rows.all_of(layout)
+        whole = Records.all_of(layout)
         raked = {position for columns in replaced for position in columns.positions}
         out = pa.table({name: _typed(table, whole, name, at in raked) for name, at in layout.columns.items()})
         rows = np.searchsorted(layout.records, table.rows.records)
@@ -303,7 +303,7 @@ def _write_parquet(table: Table, path: Path, replaced: list[_Columns], added: li
     pq.write_table(_with_true_metadata(out), path)
 
 
-def _typed(table: Table, rows: Rows, name: str, is_raked: bool) -> pa.Array:
+def _typed(table: Table, rows: Records, name: str, is_raked: bool) -> pa.Array:
     """A column that is not raked stays text, if numbers would lose its flags or its words for no value."""
     parsed = table.parse(name, rows)
     has_words = len(parsed.flagged) or {word.lower() for word in parsed.gaps} - {"na", "nan", "null"}

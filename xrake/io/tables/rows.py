@@ -23,7 +23,7 @@ from xrake.labels.spelling import fold
 
 
 @dataclass(frozen=True)
-class Rows:
+class Records:
     """Some `records` of a layout.
 
     Attributes
@@ -40,9 +40,9 @@ class Rows:
     made: Mapping[str, Words] = field(default_factory=dict)
 
     @staticmethod
-    def read(path: str | os.PathLike[str], told: Told, spelling: Spelling) -> Rows:
+    def read(path: str | os.PathLike[str], told: Told, spelling: Spelling) -> Records:
         layout = lay_out(path, told, spelling)
-        rows = Rows.all_of(layout)
+        rows = Records.all_of(layout)
         if told.sections is not None:
             rows = _under_sections(rows, told)
         for name in told.fill:
@@ -50,8 +50,8 @@ class Rows:
         return _with_totals(rows, told.totals)
 
     @staticmethod
-    def all_of(layout: TableLayout) -> Rows:
-        return _unpacked(Rows(layout, layout.records, list(layout.columns)))
+    def all_of(layout: TableLayout) -> Records:
+        return _unpacked(Records(layout, layout.records, list(layout.columns)))
 
     def __len__(self) -> int:
         return len(self.records)
@@ -82,14 +82,14 @@ class Rows:
     def is_quoted(self, name: str) -> bool:
         return self.layout.columns.get(name) in self.layout.quoted
 
-    def with_column(self, name: str, words: Words) -> Rows:
+    def with_column(self, name: str, words: Words) -> Records:
         return replace(
             self,
             names=self.names if name in self.names else [name, *self.names],
             made={**self.made, name: words},
         )
 
-    def where(self, is_kept: Array) -> Rows:
+    def where(self, is_kept: Array) -> Records:
         return replace(
             self,
             records=self.records[is_kept],
@@ -130,7 +130,7 @@ class Rows:
     def has(self, name: object) -> bool:
         return fold(name) in map(fold, self.names)
 
-    def selected(self, select: Mapping[str, object], dims: Sequence[str]) -> Rows:
+    def selected(self, select: Mapping[str, object], dims: Sequence[str]) -> Records:
         """Keep the rows with these labels. A column is dropped, unless it is a dim that is left with a list of them."""
         if self.layout.sheet.name and not self.has(SHEET):
             select = {name: labels for name, labels in select.items() if name != SHEET}
@@ -180,7 +180,7 @@ def _are(typed: Sequence[str], label: object) -> Array:
     return next((found for found in matches if found.any()), matches[0]).to_numpy(bool)
 
 
-def _unpacked(rows: Rows) -> Rows:
+def _unpacked(rows: Records) -> Records:
     r"""Split a column such as "sex,geo\time" at its commas."""
     packed = next((names for names in rows.layout.header.names if len(names) > 1), None)
     if packed is None:
@@ -201,7 +201,7 @@ def _filled_down(words: Words) -> Words:
     return words.take(np.maximum.accumulate(np.where(is_blank(words), 0, np.arange(len(words)))))
 
 
-def _under_sections(rows: Rows, told: Told) -> Rows:
+def _under_sections(rows: Records, told: Told) -> Records:
     """A heading is a row whose first filled cell is its only one, or whose only filled cells are labels."""
     dim = str(told.sections)
     if rows.has(dim):
@@ -229,7 +229,7 @@ def _under_sections(rows: Rows, told: Told) -> Rows:
     return rows.with_column(dim, _filled_down(pc.if_else(is_heading, words, literal("")))).where(~is_heading)
 
 
-def _review_headings(rows: Rows, words: Words, is_heading: Array) -> None:
+def _review_headings(rows: Records, words: Words, is_heading: Array) -> None:
     """A row whose values are all missing looks like a heading, but other sections have its label too."""
     codes, labels = distinct(pc.utf8_trim_whitespace(words))
     shared = [
@@ -250,7 +250,7 @@ def _review_headings(rows: Rows, words: Words, is_heading: Array) -> None:
         )
 
 
-def _with_totals(rows: Rows, totals: Mapping[str, str]) -> Rows:
+def _with_totals(rows: Records, totals: Mapping[str, str]) -> Records:
     """Give the empty labels of a column the name of its total, if it has no such label yet."""
     for name, label in totals.items():
         if rows.has(name):

@@ -21,7 +21,7 @@ from xrake.io.tables.guess.across import REMARKS
 from xrake.io.tables.guess.body import NUMBER
 from xrake.io.tables.numbers import Parsed, Parser, find_decimal, holds_codes
 from xrake.io.tables.places import ROW, VALUE, Labels, Places
-from xrake.io.tables.rows import Rows
+from xrake.io.tables.rows import Records
 from xrake.io.tables.told import Spelling, Told
 from xrake.io.tables.wide import Wide, find_wide
 from xrake.io.tables.words import Refuse, read_labels
@@ -54,7 +54,7 @@ class Table:
 
     def __init__(
         self,
-        rows: Rows,
+        rows: Records,
         told: Told,
         spelling: Spelling,
         amounts: Sequence[str] = (),
@@ -224,7 +224,7 @@ class Table:
         for variable in columns.keys() & self.dataset.data_vars.keys():
             self.dataset.variables[variable].encoding[ORIGIN] = self._origin_of(variable, parsed[variable])
 
-    def parse(self, name: str, rows: Rows | None = None) -> Parsed:
+    def parse(self, name: str, rows: Records | None = None) -> Parsed:
         """Read a column as numbers, if it holds them."""
         rows = rows or self.rows
         if (values := rows.numbers(name)) is not None:

@@ -16,7 +16,7 @@ from xrake.io.tables.cells import Words, as_words, mask
 from xrake.io.tables.guess import across
 from xrake.io.tables.guess.body import NUMBER
 from xrake.io.tables.numbers import holds_codes
-from xrake.io.tables.rows import Rows, chosen, is_a_list, named_in
+from xrake.io.tables.rows import Records, chosen, is_a_list, named_in
 from xrake.io.tables.told import Spelling, Told
 from xrake.labels import text
 from xrake.labels.spelling import fold
@@ -47,7 +47,7 @@ class Wide:
     skipped: list[str]
 
 
-def find_wide(rows: Rows, told: Told, spelling: Spelling, others: list[str], used: Container[str]) -> Wide:
+def find_wide(rows: Records, told: Told, spelling: Spelling, others: list[str], used: Container[str]) -> Wide:
     """Choose among the `others` that are neither dims nor text. One that is `used` as something else is no label."""
     dims = [next((dim for dim in told.dims or () if fold(dim) == fold(word)), word) for word in told.wide]
     for dim in filter(rows.has, dims):
@@ -132,7 +132,7 @@ def find_wide(rows: Rows, told: Told, spelling: Spelling, others: list[str], use
     )
 
 
-def _kinds(rows: Rows, names: list[str], spelling: Spelling) -> tuple[set[str], set[str]]:
+def _kinds(rows: Records, names: list[str], spelling: Spelling) -> tuple[set[str], set[str]]:
     """Find the columns that hold some number, and those that hold no value."""
     own = [name for name in names if name not in rows.made]
     first = rows.layout.cells.words(rows.records[:_FIRST_ROWS], [rows.layout.columns[name] for name in own])

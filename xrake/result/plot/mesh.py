@@ -9,14 +9,14 @@ import numpy as np
 import xarray as xr
 
 from xrake.cf.edges import TURN
-from xrake.cf.grid import Grid, grids_of
+from xrake.cf.grid import HorizontalGrid, grids_of
 from xrake.errors import InputError
 from xrake.labels import text
 from xrake.result.plot import lettering
 from xrake.result.plot.panels import MOST_PANELS, Keywords, Panels, colours
 
 
-def mesh_of(result: xr.Dataset, kwargs: Keywords) -> Grid | None:
+def mesh_of(result: xr.Dataset, kwargs: Keywords) -> HorizontalGrid | None:
     """The mesh that `x` and `y` name; or, without those, one that has vertices."""
     x, y = kwargs.get("x"), kwargs.get("y")
     with contextlib.suppress(InputError):
@@ -25,11 +25,11 @@ def mesh_of(result: xr.Dataset, kwargs: Keywords) -> Grid | None:
             if len(grid.dims) == 1 and is_meant:
                 return grid
     if x in result.coords and y in result.coords and result[x].ndim == 1 and result[x].dims == result[y].dims:
-        return Grid(result, "plane", x, y, result[x].dims)
+        return HorizontalGrid(result, "plane", x, y, result[x].dims)
     return None
 
 
-def mesh_map(array: xr.DataArray, grid: Grid, limit: float, kwargs: Keywords) -> Any:
+def mesh_map(array: xr.DataArray, grid: HorizontalGrid, limit: float, kwargs: Keywords) -> Any:
     from matplotlib.collections import PolyCollection
 
     kwargs = {key: value for key, value in kwargs.items() if key not in ("x", "y")}
