@@ -160,7 +160,9 @@ def tests_to_run(folder):
 
 def main(folder, seed=0, count=120):
     root, folder = Path(__file__).parents[1], Path(folder).resolve()
-    shutil.copytree(root, folder, ignore=shutil.ignore_patterns(".*", "build", "_build"))
+    shutil.copytree(
+        root, folder, ignore=shutil.ignore_patterns(".git", ".venv*", ".*_cache", "build", "_build")
+    )
     described = plant(folder, int(seed), int(count))
     (folder / "breaks.json").write_text(json.dumps(described))
     pytest = [sys.executable, "-m", "pytest", "-q", "-p", "tests.breaks"]

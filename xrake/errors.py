@@ -1,5 +1,6 @@
 """The errors and the warning that xrake raises."""
 
+import contextlib
 import os
 import sys
 import warnings
@@ -41,10 +42,11 @@ class RakeWarning(_Advising, UserWarning):
 
 def warn(message: str) -> None:
     """Raise a `RakeWarning` that points at the first caller outside the package."""
-    package = os.path.dirname(__file__) + os.sep
+    # Decorators put contextlib's frames among ours.
+    inside = (os.path.dirname(__file__) + os.sep, contextlib.__file__)
     frame = sys._getframe()
     level = 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(inside):
         frame = frame.f_back
         level += 1
     warnings.warn(RakeWarning(message), stacklevel=level)

@@ -104,7 +104,7 @@ def check(model: Model, batch: Batch) -> Report:
     else:
         verdict = "Feasible: the totals can be met."
     paragraphs = {kind: messages.paragraph(model, found, request) for kind, found in merged.items()}
-    last = [messages.unmatched(unmatched)] if unmatched else []
+    last = [messages.word_unmatched(unmatched)] if unmatched else []
     faults = [paragraph for kind, paragraph in paragraphs.items() if kind != Kind.REDUNDANT]
     words = "\n".join([verdict, *paragraphs.values(), *last])
     shown = tuple(map(for_python, (*faults, *last)))

@@ -268,3 +268,16 @@ def test_files_whose_time_is_no_index(dims):
         xr.Dataset({"v": ((*dims, "site"), values)}, {"valid": (dims, stamp)}).to_netcdf(f"m{month}.nc")
     rake("m*.nc out --var v --margin 18 --replace")
     assert_allclose(xrake.load("out/m2.nc").v, 4)
+
+
+@pytest.mark.parametrize("rows", [5, 50_000])
+def test_values_beyond_the_range_of_float32_are_not_lost_in_silence(rows):
+    ones = xr.DataArray(np.ones((rows, 6), "f4"), {"y": 1 + np.arange(rows), "x": 1 + np.arange(6)}, name="v")
+    ones.to_netcdf("in.nc")
+    for name, factor in {"vast": 1e39, "tiny": 1e-50}.items():
+        (factor * ones.astype(float).sum("y")).to_netcdf(f"{name}.nc")
+
+    assert "do not fit its type" in rake("in.nc out.nc --margin vast.nc --replace", 2)
+    assert "miss it by 100.00%" in rake("in.nc out.nc --margin tiny.nc --replace --strict", 2)
+    rake("in.nc out.zarr --margin vast.nc --replace --strict")
+    assert_allclose(xrake.load("out.zarr").v, 1e39)

@@ -43,6 +43,9 @@ def test_a_call_gives_the_same_bits_whatever_the_cache_and_the_calls_before(tmp_
     assert cold[0] == cold[2]
     assert cold[:3] == warm[:3]
     assert (cold[3:], warm[3:]) == (["tiles", "0", "True"], ["tiles", "0", "False"])
+    for cached in tmp_path.rglob("*.nbc"):
+        cached.write_bytes(b"damaged")
+    assert run(script, NUMBA_CACHE_DIR=str(tmp_path)) == cold
 
 
 def test_only_a_large_call_loads_a_kernel_and_it_can_be_turned_off():

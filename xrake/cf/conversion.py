@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import re
 import sys
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -195,7 +196,9 @@ def registry() -> Any:
 
         is_imported = "cf_xarray.units" in sys.modules
         before = pint.get_application_registry().get()
-        from cf_xarray.units import units
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*matplotlib")
+            from cf_xarray.units import units
     except ImportError:
         raise MissingExtra(
             "Converting units needs pint and cf_xarray. Install them as xrake's extra 'units'."

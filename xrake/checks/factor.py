@@ -252,13 +252,13 @@ def _count_as_cause(expected: _Expected, factor: float) -> str | None:
 
 def _units_as_cause(expected: _Expected, factor: float) -> str | None:
     apart = max(factor, 1 / factor)
-    if expected.is_converted and apart > _CONVERTED:
-        return "They have been converted, so a unit, a substance or a duration is not what was meant. Check those."
-    if expected.same_units is None or apart <= _SAME_UNITS:
-        return None
     other = "mean" if expected.how == "sum" else "sum"
     may_be_other = (factor < 1) == (other == "mean")
     otherwise = f" If they are {other}s, {on_the_margin('how', other)}." if may_be_other else ""
+    if expected.is_converted and apart > _CONVERTED:
+        return f"They have been converted, so check each unit, substance and duration.{otherwise}"
+    if expected.same_units is None or apart <= _SAME_UNITS:
+        return None
     return (
         f"Yet both are in {expected.same_units!r}. If one is in thousands or the like, correct it.{otherwise}"
     )

@@ -114,7 +114,7 @@ class Collapsed:
     def solve(self, schema: Schema, may_have_changed: bool, storage: DTypeLike) -> engine.Answer:
         """Rake the table, and make the second pass. If the cells `may_have_changed`, so may their sums.
 
-        The raked cells are computed in float64, and kept in the type of their `storage`.
+        The raked cells are computed in float64, and kept in the type of their `storage` if they lie in its range.
         """
         table = self._first_pass(collapse.needs_sizes(self.aligned)) if may_have_changed else self.table
         engine.check_unmatched(self.aligned)
@@ -135,9 +135,14 @@ class Collapsed:
             of_slab = table.passes[number].second(self._chunk(slab), found, raked) | {"raked": raked}
             for name in cells:
                 if of_slab[name] is not place:
-                    cells[name][here] = of_slab[name]
+                    with np.errstate(over="raise", under="raise"):
+                        cells[name][here] = of_slab[name]
 
-        each(expand, range(len(self.slabs)))
+        try:
+            each(expand, range(len(self.slabs)))
+        except FloatingPointError:
+            cells["raked"] = np.empty(data.shape)
+            each(expand, range(len(self.slabs)))
         out = {name: xr.Variable(data.dims, values) for name, values in cells.items()}
         for name in schema.variables.keys() - cells.keys():
             out[name] = variable_of(

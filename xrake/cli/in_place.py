@@ -183,12 +183,26 @@ def _copy(
     _EDITORS[kind](file.path, part, own, compress, history)
 
 
+def _holds(stored: np.dtype, values: xr.Variable) -> bool:
+    """Whether a type keeps at least the digits of float32 for each value. Chunks are not computed to tell."""
+    if stored.kind != "f" or stored.itemsize < np.dtype("f4").itemsize:
+        return False
+    if values.chunks is not None or np.can_cast(values.dtype, stored):
+        return True
+    try:
+        with np.errstate(over="raise", under="raise"):
+            values.data.astype(stored)
+    except FloatingPointError:
+        return False
+    return True
+
+
 def _doubt_packing(
     inputs: Inputs, result: xr.Dataset, change: update.Change, parts: dict[Path, Part]
 ) -> None:
-    """Read the values back, if they were stored in integers or in a narrow float."""
+    """Read the values back, if they were stored in integers or in a float that is too narrow."""
     stored = np.dtype(inputs.data.encoding.get("dtype", inputs.data.dtype))
-    if change.values is None or (stored.kind == "f" and stored.itemsize >= np.dtype("f4").itemsize):
+    if change.values is None or _holds(stored, change.values):
         return
     with contextlib.ExitStack() as stack:
         copies = {file.path: part for part, file in parts.items()}
@@ -314,11 +328,15 @@ def _changed(
     for change in changes:
         old = dataset.variables[change.name]
         if change.values is not None:
+            encoding = dict(old.encoding)
+            if old.dtype.kind == "f" and not _holds(old.dtype, change.values):
+                old = old.astype(float)
+                encoding.pop("dtype", None)
             new = change.values.astype(old.dtype if old.dtype.kind == "f" else float)
             attrs = {
                 key: value for key, value in old.attrs.items() if not key.startswith(("valid_", "actual_"))
             }
-            dataset[change.name] = xr.Variable(old.dims, new.data, attrs, old.encoding)
+            dataset[change.name] = xr.Variable(old.dims, new.data, attrs, encoding)
         dataset = dataset.assign(change.added)
     # With its mark, a result that is raked again would lose its other variables in a GeoTIFF.
     if kind == "GeoTIFF":

@@ -17,7 +17,7 @@ from xrake.core.system import Finding, Kind
 from xrake.errors import ConvergenceError, InfeasibleError, RakeError
 from xrake.labels import text
 from xrake.layout.aligned import Aligned
-from xrake.messages import disagreement, findings
+from xrake.messages import disagreement
 from xrake.messages.remedies import as_shares, remedies
 from xrake.options import Request
 
@@ -95,7 +95,7 @@ def refuse_unmatched(unmatched: Unmatched) -> None:
     """Raise if an unmatched label holds a nonzero total."""
     names = unmatched_names(unmatched)
     if names:
-        raise InfeasibleError(findings.unmatched(names))
+        raise InfeasibleError(word_unmatched(names))
 
 
 def merge(findings: Iterable[Finding], kind: Kind) -> Finding | None:
@@ -174,7 +174,7 @@ def failure(model: Model, findings: list[Finding], request: Request) -> RakeErro
     return InfeasibleError("\n".join([*disagreement.soft_zeros_in_the_way(model, findings), message]))
 
 
-def unmatched(names: list[str]) -> str:
+def word_unmatched(names: list[str]) -> str:
     """Describe the totals whose label the data lacks."""
     shown = text.listing(names[: text.SHOWN], len(names), "\n  ")
     remedy = f"The data lacks those labels. Pass {keyword('unreachable', 'skip')} to leave them out."

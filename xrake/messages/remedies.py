@@ -36,9 +36,12 @@ def remedies(model: Model, found: Finding, request: Request) -> list[str]:
     if found.kind.is_unsolved:
         return _for_unsolved(model, found, request)
     if found.kind == Kind.UNDETERMINED:
+        guess = f"pass {keyword('guess')}"
+        if model.system.guess is not None:
+            guess = "a guess that the loss and the bounds let meet them"
         return [
-            "The cells that are left do not add up to their totals. Give another total over them, or a guess with a "
-            f"small weight; {keyword('missing', 'mask')} leaves them out."
+            f"The cells that are left do not add up to their totals. Give another total over them, or {guess}; "
+            f"{keyword('missing', 'mask')} leaves them out."
         ]
     if found.kind == Kind.OUTSIDE_BOUNDS:
         return [WIDEN_BOUNDS]

@@ -31,6 +31,8 @@ _VARIANCE_SAMPLE = 2_000_000
 
 _VAST = 1e15
 
+_LEAST_CONFLICT = 0.05
+"""A move of fewer standard errors would print as 0.0."""
 _UNMOVED = 1e-10
 """A move below this share is within the solver's default tolerance."""
 
@@ -356,7 +358,7 @@ def _conflicts(result: xr.Dataset, figures: xr.Dataset, scores: list[str], top: 
     return [
         entry
         for entry in sorted(found, key=lambda entry: -abs(entry["score"]))[:top]
-        if abs(entry["score"]) > _UNMOVED
+        if abs(entry["score"]) >= _LEAST_CONFLICT
     ]
 
 

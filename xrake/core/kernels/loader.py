@@ -26,7 +26,7 @@ _loaded: dict[str, ModuleType | None] = {}
 _opted_in = threading.Event()
 
 _private_cache: list[str] = []
-"""A folder of this process's own, if numba can write to none of its usual ones."""
+"""A folder of this process's own, if numba cannot use its usual ones."""
 
 
 def kernel(name: str, values: int) -> ModuleType | None:
@@ -38,7 +38,7 @@ def kernel(name: str, values: int) -> ModuleType | None:
             try:
                 _loaded[name] = _loaded[name] if name in _loaded else _import(name)
             except Exception:
-                # numba may lag behind NumPy, or its cache be damaged. No call fails for that; `load_kernels` shows why.
+                # numba may lag behind NumPy. No call fails for that; `load_kernels` shows why.
                 _loaded[name] = None
     return _loaded[name]
 
@@ -67,8 +67,9 @@ def _import(name: str) -> ModuleType | None:
         config.CACHE_DIR = _private_cache[0] if _private_cache else usual
         with _saying_so():
             return importlib.import_module(f"{__package__}.{name}")
-    except RuntimeError as error:
-        if "no locator" not in str(error) or _private_cache:
+    except Exception:
+        # The usual cache may be damaged, or there may be no place for one.
+        if _private_cache:
             raise
     finally:
         config.CACHE_DIR = usual

@@ -107,7 +107,7 @@ def fit(name: Hashable, stored: xr.Variable, values: xr.Variable) -> Packing:
     ends = sorted((end - offset) / scale for end in (low, high))
     if rule.dtype.kind != "f":
         ends = [float(np.rint(end)) for end in ends]
-    elif max(map(abs, ends)) <= np.finfo(rule.dtype).max:
+    elif max(map(abs, ends)) <= float(np.finfo(rule.dtype).max):
         ends = [float(rule.dtype.type(end)) for end in ends]
     unpacked = sorted(end * scale + offset for end in ends)
 
