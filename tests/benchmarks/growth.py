@@ -67,10 +67,23 @@ def calls(places, is_full):
             [truth.groupby("region").sum().sum("month"), truth.sum("place")],
             {"same": "home", "loss": "chi2"},
         ),
+        "same, in households": households(10 * places),
         "integers": (data, [by_place.round()], {"integers": True}),
         "ipf": (data, both, {"method": "ipf"}),
         "identity": (data, [by_place, Margin(truth.diff("month").groupby("region").sum(), of=_steps)], {}),
     }
+
+
+def households(people):
+    """Tie households of any size, so that a few count in many more totals than the rest."""
+    rng = np.random.default_rng(0)
+    homes = np.sort(rng.integers(0, people // 3, people))
+    groups = {
+        name: ("person", rng.integers(0, top, people)) for name, top in {"a": 8, "b": 2, "c": 29}.items()
+    }
+    weights = xr.DataArray(rng.uniform(1, 3, people)[homes], groups | {"home": ("person", homes)}, "person")
+    truth = weights * rng.uniform(0.8, 1.3, people)[homes]
+    return weights, [truth.groupby(name).sum() for name in groups], {"same": "home"}
 
 
 def _steps(x):

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from xrake.core.arrays import Array, incidence, index_type, times
+from xrake.core.arrays import Array, index_type, times
 from xrake.core.linear import cholesky
 from xrake.core.operators.rows import Rows
 from xrake.core.operators.structure import Stage
@@ -143,23 +143,27 @@ class Arrowhead:
         stride = stride.astype(dtype).take(by_slot)
         column = column.astype(dtype).take(by_slot)
 
-        first, second = np.triu_indices(slots.shape[1], 1)
-        targets = np.empty((rows.cells, len(first)), dtype)
-        is_ragged = slots.size and slots.min() < 0
+        counts = np.diff(rows.matrix.indptr).astype(np.int64)
+        edges = np.concatenate([[0], np.cumsum(counts * (counts - 1) // 2)])
+        dtype = index_type(max(length, edges[-1]))
+        targets = np.empty(edges[-1], dtype)
+        products = np.ones(edges[-1])
         leading = self.size
-        for pair, (i, j) in enumerate(zip(first, second, strict=True)):
-            is_upper = column[i] < column[j]
-            target = np.where(is_upper, start[i] + stride[i] * column[j], start[j] + stride[j] * column[i])
-            later_column = np.maximum(column[i], column[j])
-            if is_ragged:
-                # Padding is at the end, so slot j tells whether the pair exists.
-                exists = by_slot[j] >= 0
-                target = np.where(exists, target, -1)
-                later_column = later_column[exists]
-            targets[:, pair] = target
-            leading = min(leading, int(later_column.min(initial=self.size)))
-        products = None if coefficients is None else coefficients[:, first] * coefficients[:, second]
-        return incidence(targets, length, products), leading
+        for j in range(1, slots.shape[1]):
+            # Padding is at the end, so a cell that lacks slot j lacks all the later pairs too.
+            cells = slice(None) if counts.min() > j else np.flatnonzero(counts > j)
+            first_place = edges[:-1][cells] + j * (j - 1) // 2
+            for i in range(j):
+                one, other = (i, cells), (j, cells)
+                targets[first_place + i] = np.where(
+                    column[one] < column[other],
+                    start[one] + stride[one] * column[other],
+                    start[other] + stride[other] * column[one],
+                )
+                leading = min(leading, int(np.maximum(column[one], column[other]).min(initial=self.size)))
+                if coefficients is not None:
+                    products[first_place + i] = coefficients[cells, i] * coefficients[cells, j]
+        return sp.csc_array((products, targets, edges.astype(dtype)), (length, rows.cells)), leading
 
     def factor(self, curvature: Array, diagonal: Array) -> Callable[[Array], Array]:
         """Factor M S M' for S = `curvature`, with `diagonal` in place of its own, and return the solve."""
