@@ -148,6 +148,27 @@ def test_past_errors_with_gaps():
     assert_allclose(result.raked, [1, 2] + 7 * covariance.sum(1) / covariance.sum())
 
 
+@pytest.mark.parametrize("has_gap", [False, True])
+def test_correlated_sources_conflict_by_the_gap_over_its_variance(has_gap):
+    rng = np.random.default_rng(5)
+    errors = xr.DataArray(rng.normal(size=(4, 9)), {"k": list("abcd"), "past": range(9)})
+    covariance = errors.values @ errors.values.T / 9
+    covariance = 0.7 * covariance + 0.3 * np.diag(np.diag(covariance))
+    table = xr.DataArray(rng.uniform(5, 9, (3, 4)), {"day": range(3), "k": errors.k})
+    table[1, 2] = np.nan if has_gap else 6
+    totals = xr.DataArray([30.0, 25, 33], {"day": range(3)})
+
+    result = table.rake(
+        totals,
+        loss="quadratic",
+        weights="inverse_covariance",
+        covariance=xrake.Residuals(errors, "past", 0.3),
+    )
+    is_given = table.notnull().values
+    spread = np.einsum("di,ij,dj->d", is_given, covariance, is_given)
+    assert_allclose(result.chi_square, (totals - table.sum("k")) ** 2 / spread)
+
+
 def test_sources_that_conflict():
     table = xr.DataArray(
         np.random.default_rng(3).uniform(80, 120, (5, 3)), {"k": list("abcde"), "j": list("xyz")}

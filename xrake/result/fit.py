@@ -9,7 +9,8 @@ from xrake.assembly.noise import is_observation
 from xrake.core.arrays import Array, ratio
 from xrake.core.linear.rank import rank
 from xrake.core.solution import Solution
-from xrake.core.uncertainty.products import Products
+from xrake.core.system import System
+from xrake.core.uncertainty.products import Products, in_runs
 from xrake.doubt import Doubt, doubt
 from xrake.result.schema import Role
 
@@ -51,16 +52,7 @@ def chi_square(model: Model, solution: Solution, variance: Array, roles: Array) 
             axis=(2, 3)
         )
     else:
-        # Woodbury's identity, for C = inv(W) + F F'.
-        weights = np.concatenate(
-            [np.broadcast_to(side.weights, side.observed.shape) for side in (system.cells, system.totals)]
-        )
-        weights = np.where(is_observed, weights, 0.0)[:, :, None]
-        factor = np.broadcast_to(system.correlation, (*moves.shape, system.correlation.shape[2]))
-        moves = np.nan_to_num(moves)[:, :, None]
-        along = products.inner(factor, weights * moves)
-        inner = np.eye(factor.shape[2]) + products.inner(factor, weights * factor)
-        found = (products.inner(moves, weights * moves) - along.mT @ np.linalg.solve(inner, along))[..., 0, 0]
+        found = _correlated_squares(system, is_observed, moves, products)
 
     is_soft = is_observed[operator.cells :]
     is_hard = ((roles == Role.HARD) | (roles == Role.RECONCILED)) | (
@@ -82,6 +74,26 @@ def chi_square(model: Model, solution: Solution, variance: Array, roles: Array) 
     )
     freedom = np.broadcast_to(freedom, found.shape).clip(0).astype(np.int64)
     return np.where(solution.status == 0, found, np.nan), freedom
+
+
+def _correlated_squares(system: System, is_observed: Array, moves: Array, products: Products) -> Array:
+    """Apply Woodbury's identity to C = inv(W) + F F', which gives r'W r - a' inv(I + F'W F) a for a = F'W r."""
+    factor = system.correlation
+    assert factor is not None
+    weights = np.concatenate(
+        [np.broadcast_to(side.weights, side.observed.shape) for side in (system.cells, system.totals)]
+    )
+    weights = np.where(is_observed, weights, 0.0)[:, :, None]
+    # The columns of a batch often share F and W, and then F'W F is formed once.
+    if (weights == weights[:, :1]).all():
+        weights = weights[:, :1]
+    each_factor = np.broadcast_to(factor, np.broadcast_shapes(factor.shape, weights.shape))
+    gram = in_runs(lambda part: products.inner(weights * part, factor), each_factor)
+
+    moves = np.nan_to_num(moves)[:, :, None]
+    along = products.inner(factor, weights * moves)
+    shared = along.mT @ np.linalg.solve(np.eye(factor.shape[2]) + gram, along)
+    return (products.inner(moves, weights * moves) - shared)[..., 0, 0]
 
 
 def _name_the_farthest_total(model: Model, errors: Array) -> None:
