@@ -1,6 +1,7 @@
 """What a file says of its cells is kept, on the way in and on the way back."""
 
 import tracemalloc
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -39,6 +40,25 @@ def test_a_merged_label_belongs_to_each_row_and_a_merged_amount_to_one(tmp_path)
         workbook(tmp_path / "t.xlsx", rows, ["A2:A3", "A4:A5", "C2:C3"]), ["year", "age"]
     )
     assert_allclose(table.n, [[30, np.nan], [3, 4]])
+
+
+def test_an_open_document_tells_of_no_merged_cells_so_its_labels_need_fill(tmp_path):
+    def cell(value):
+        if value is None:
+            return "<table:covered-table-cell/>"
+        kind = '"string"' if isinstance(value, str) else f'"float" office:value="{value}"'
+        return f"<table:table-cell office:value-type={kind}><text:p>{value}</text:p></table:table-cell>"
+
+    rows = [["sex", "age", "n"], ["f", 0, 1.5], [None, 1, 2], ["m", 0, 3], [None, 1, 4]]
+    body = "".join(f"<table:table-row>{''.join(map(cell, row))}</table:table-row>" for row in rows)
+    with zipfile.ZipFile(tmp_path / "t.ods", "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest/>")
+        archive.writestr("content.xml", f'<table:table table:name="one">{body}</table:table>')
+
+    with pytest.raises(xrake.InputError, match="fill"):
+        xrake.read_table(tmp_path / "t.ods", ["sex", "age"])
+    assert_allclose(xrake.read_table(tmp_path / "t.ods", ["sex", "age"], fill="sex").n, [[1.5, 2], [3, 4]])
 
 
 def test_a_decimal_mark_is_for_text_alone(tmp_path):

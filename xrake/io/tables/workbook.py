@@ -80,13 +80,18 @@ def _without_a_mark(value: object) -> str:
 
 
 def worksheets(raw: bytes) -> dict[str, SheetCells]:
-    from python_calamine import CalamineWorkbook, SheetTypeEnum
+    from python_calamine import CalamineWorkbook, MergedCellsNotSupported, SheetTypeEnum
 
     found = {}
     with CalamineWorkbook.from_filelike(io.BytesIO(raw)) as book:
         parts = dict(_parts(raw))
         for name in [about.name for about in book.sheets_metadata if about.typ == SheetTypeEnum.WorkSheet]:
-            sheet = book.get_sheet_by_name(name)
+            try:
+                sheet = book.get_sheet_by_name(name, load_merged_cells=True)
+                ranges = sheet.merged_cell_ranges or []
+            except MergedCellsNotSupported:  # An ods file.
+                sheet = book.get_sheet_by_name(name, load_merged_cells=False)
+                ranges = []
             rows = sheet.to_python(skip_empty_area=False) or [[""]]
             faults = list(_faults(parts.get(name, b"")))
             height = max([len(rows), *(row + 1 for row, _, _ in faults)])
@@ -96,11 +101,7 @@ def worksheets(raw: bytes) -> dict[str, SheetCells]:
             values[: len(rows), : len(rows[0])] = rows
             for row, column, word in faults:
                 values[row, column] = word
-            merged = [
-                (top, bottom + 1, left)
-                for (top, left), (bottom, _) in sheet.merged_cell_ranges or ()
-                if bottom > top
-            ]
+            merged = [(top, bottom + 1, left) for (top, left), (bottom, _) in ranges if bottom > top]
             found[name] = SheetCells(values, merged)
     return found
 
