@@ -63,6 +63,7 @@ def check_targets(out: str, plot: str | None, compress: bool | None) -> None:
 
 def check_plot(plot: str | None, target: Path | None) -> None:
     if plot is not None:
+        formats.optional("matplotlib", "--plot", "plot")
         from matplotlib.backend_bases import FigureCanvasBase
 
         is_picture = Path(plot).suffix[1:].lower() in FigureCanvasBase.get_supported_filetypes()
@@ -187,8 +188,7 @@ def in_this_process(is_wanted: bool) -> contextlib.AbstractContextManager[object
     """Compute chunks on threads whatever dask's settings are, so that their warnings are seen."""
     if not is_wanted:
         return contextlib.nullcontext()
-    import dask
-
+    dask = formats.optional("dask", "--chunks, or an IN of many files,", "dask")
     return dask.config.set(scheduler="threads")
 
 

@@ -155,9 +155,7 @@ def reported(as_json: bool, is_strict: bool, is_verbose: bool) -> Iterator[Run]:
             message = str(error)
         except ImportError as error:
             code = FAILED
-            package = str(error.name).partition(".")[0]
-            needs = {"dask": "--chunks needs dask. ", "matplotlib": "--plot needs matplotlib. "}
-            message = f"{error}. {needs.get(package, '')}Install it with pip."
+            message = f"{str(error).rstrip('.')}. Install it with pip."
         except (OSError, MemoryError) as error:
             code = FAILED
             message = str(error) or "Out of memory. Try --chunks, or --return-covariance false."

@@ -279,6 +279,7 @@ class Sources:
 
     def _chunked(self, dataset: xr.Dataset) -> xr.Dataset:
         """Chunk the dense numeric variables, and leave the others as they are."""
+        formats.optional("dask", "--chunks", "dask")
         chunks = self.chunks
         if isinstance(chunks, dict):
             chunks = {dim: size for dim, size in chunks.items() if dim in dataset.dims}
