@@ -137,21 +137,22 @@ class Arrowhead:
         """
         slots, coefficients = rows.slots
         length = self.corner_start + len(self.border) ** 2
-        dtype = index_type(length)
+        # `incidence` would pad every cell to the most pairs that any has, so the columns are laid out here.
+        counts = np.diff(rows.matrix.indptr).astype(np.int64)
+        edges = np.concatenate([[0], np.cumsum(counts * (counts - 1) // 2)])
+        dtype = index_type(max(length, edges[-1]))
         by_slot = np.ascontiguousarray(slots.T)
         start = start.astype(dtype).take(by_slot)
         stride = stride.astype(dtype).take(by_slot)
         column = column.astype(dtype).take(by_slot)
 
-        counts = np.diff(rows.matrix.indptr).astype(np.int64)
-        edges = np.concatenate([[0], np.cumsum(counts * (counts - 1) // 2)])
-        dtype = index_type(max(length, edges[-1]))
         targets = np.empty(edges[-1], dtype)
         products = np.ones(edges[-1])
         leading = self.size
+        fewest = counts.min(initial=slots.shape[1])
         for j in range(1, slots.shape[1]):
             # Padding is at the end, so a cell that lacks slot j lacks all the later pairs too.
-            cells = slice(None) if counts.min() > j else np.flatnonzero(counts > j)
+            cells = slice(None) if fewest > j else np.flatnonzero(counts > j)
             first_place = edges[:-1][cells] + j * (j - 1) // 2
             for i in range(j):
                 one, other = (i, cells), (j, cells)
